@@ -1,0 +1,62 @@
+"""Gathers the commands, and turns bad input into one line and an exit code."""
+
+import functools
+import importlib
+import pkgutil
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import sartorch
+from sartorch import cli
+
+
+def _one_line_errors(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def guarded(*args: Any, **kwargs: Any) -> None:
+        try:
+            command(*args, **kwargs)
+        except (ValueError, OSError) as error:
+            typer.echo(f"error: {' '.join(str(error).split())}", err=True)
+            raise typer.Exit(1) from None
+
+    return guarded
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"sartorch {sartorch.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Despeckling, inverse problems and change detection for synthetic aperture radar.
+
+    Example: sartorch despeckle scene.tif -o clean.tif
+    """
+
+
+def build_app() -> typer.Typer:
+    """The application, with the ``command`` of every public module in this package."""
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for module in pkgutil.iter_modules(cli.__path__):
+        if not module.name.startswith("_"):
+            command = importlib.import_module(f"sartorch.cli.{module.name}").command
+            app.command(module.name)(_one_line_errors(command))
+    return app
+
+
+def main() -> None:
+    build_app()(prog_name="sartorch")

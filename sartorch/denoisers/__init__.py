@@ -1,0 +1,5 @@
+"""Gaussian denoisers for plug-and-play solvers, and the shipped weights."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,149 @@
+"""A native kernel as a ``torch.library`` op, paired with the torch code that defines it."""
+
+import warnings
+from collections.abc import Callable, Container, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from sartorch.kernels import cpu, cuda
+from sartorch.kernels.backend import backend_name
+
+Reference = Callable[[list[Tensor], int, list[float]], list[Tensor]]
+Backward = Callable[[list[Tensor], list[Tensor], list[Tensor], int, list[float]], list[Tensor | None]]
+
+
+class FusedOp:
+    """The op ``sartorch::<name>``, computed by ``native/ops/<name>.cpp`` where that can run.
+
+    Call it as ``op(inputs, dimension, settings)``. Inputs are real tensors of one precision on one
+    device, and the first is ``(B, C, H, W)``. The kernel trusts their shapes, so callers check them.
+
+    Args:
+        name: of the source file and of the op.
+        reference: the same function in torch, with the same arguments. It serves wherever the kernel
+            cannot, and is what the kernel is tested against.
+        dimensions: the matrix sizes that the kernel is built for.
+        allocate: makes the empty outputs. By default there is one, shaped like the first input.
+        backward: ``(gradients, inputs, outputs, dimension, settings)`` to the inputs' gradients. By
+            default the reference is run again and differentiated.
+    """
+
+    registry: ClassVar[dict[str, "FusedOp"]] = {}
+
+    def __init__(
+        self,
+        name: str,
+        reference: Reference,
+        dimensions: Container[int],
+        allocate: Reference | None = None,
+        backward: Backward | None = None,
+    ) -> None:
+        self.name, self.reference, self.dimensions, self.backward = name, reference, dimensions, backward
+        self.allocate = allocate or (lambda inputs, dimension, settings: [inputs[0].new_empty(inputs[0].shape)])
+        self._trusted_on_gpu: dict[tuple[int, torch.dtype, torch.device], bool] = {}
+        # Not torch.library.custom_op, whose first call spends seconds importing the compiler.
+        qualified = f"sartorch::{name}"
+        torch.library.define(qualified, "(Tensor[] inputs, int dimension, float[] settings) -> Tensor[]")
+        torch.library.impl(qualified, ("cpu", "cuda"), self._run)
+        torch.library.register_fake(qualified, self.allocate)
+        torch.library.register_autograd(qualified, self._gradients, setup_context=_remember)
+        self.registry[name] = self
+
+    def __call__(self, inputs: Sequence[Tensor], dimension: int, settings: Sequence[float] = ()) -> list[Tensor]:
+        first, numbers = inputs[0], [float(setting) for setting in settings]
+        if any(tensor.dtype != first.dtype or tensor.device != first.device for tensor in inputs):
+            raise ValueError(f"the inputs of {self.name} must share one precision and one device")
+        if self.is_native(first, dimension):
+            return getattr(torch.ops.sartorch, self.name)(list(inputs), dimension, numbers)
+        if self.backward is None:
+            return self._run_reference(list(inputs), dimension, numbers)
+        return list(_WithBackward.apply(self, dimension, numbers, *inputs))
+
+    def is_native(self, first: Tensor, dimension: int) -> bool:
+        """Whether the kernel, not the reference, serves this first input."""
+        supported = dimension in self.dimensions and first.dtype in (torch.float32, torch.float64)
+        return supported and first.numel() > 0 and backend_name(first.device) != "torch"
+
+    def _run_reference(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
+        with torch.autocast(inputs[0].device.type, enabled=False):
+            return self.reference(inputs, dimension, settings)
+
+    def _run(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
+        inputs = [tensor.resolve_neg().contiguous() for tensor in inputs]
+        if inputs[0].is_cuda and not self._works_on_gpu(inputs, dimension, settings):
+            return [tensor.contiguous() for tensor in self._run_reference(inputs, dimension, settings)]
+        return self._launch(inputs, dimension, settings)
+
+    def _launch(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
+        outputs = self.allocate(inputs, dimension, settings)
+        if inputs[0].is_cuda:
+            cuda.launch(self.name, dimension, inputs, outputs, settings)
+        else:
+            cpu.launch(backend_name("cpu"), self.name, dimension, inputs, outputs, settings)
+        return outputs
+
+    def _works_on_gpu(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> bool:
+        """Compare the kernel with the reference on a corner of its first input, once."""
+        key = (dimension, inputs[0].dtype, inputs[0].device)
+        if key not in self._trusted_on_gpu:
+            grid = inputs[0].shape[2:]
+            sample = [(x[:1, :, :16, :16] if x.shape[2:] == grid else x[:1]).contiguous() for x in inputs]
+            try:
+                found = self._launch(sample, dimension, settings)[0]
+                expected = self._run_reference(sample, dimension, settings)[0]
+                slack = 1e-2 * float(expected.nan_to_num(0, 0, 0).abs().max())
+                torch.testing.assert_close(found, expected, rtol=0, atol=slack, equal_nan=True)
+                self._trusted_on_gpu[key] = True
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:
+                warnings.warn(f"the CUDA kernel {self.name} failed; using torch: {error}", stacklevel=2)
+                self._trusted_on_gpu[key] = False
+        return self._trusted_on_gpu[key]
+
+    def _gradients(self, context: Any, gradients: list[Tensor]) -> tuple[list[Tensor | None], None, Any]:
+        saved = list(context.saved_tensors)
+        inputs, outputs = saved[: context.count], saved[context.count :]
+        if self.backward is None:
+            found = self._differentiate_reference(gradients, inputs, context.dimension, context.settings)
+        else:
+            found = self.backward(gradients, inputs, outputs, context.dimension, context.settings)
+        # The op's rules want the structure of the arguments back, and see an empty list as a container.
+        return found, None, None if context.settings else []
+
+    def _differentiate_reference(
+        self, gradients: list[Tensor], inputs: list[Tensor], dimension: int, settings: list[float]
+    ) -> list[Tensor | None]:
+        higher_order = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Fresh views, or an input that derives from another would be counted twice.
+            views = [tensor.view_as(tensor) for tensor in inputs]
+            outputs = self._run_reference(views, dimension, settings)
+            used = [(out, grad) for out, grad in zip(outputs, gradients, strict=True) if out.requires_grad]
+            wanted = [view for view in views if view.requires_grad]
+            results, seeds = zip(*used, strict=True)
+            found = iter(torch.autograd.grad(results, wanted, seeds, create_graph=higher_order, allow_unused=True))
+        return [next(found) if view.requires_grad else None for view in views]
+
+
+def _remember(ctx: Any, inputs: tuple[list[Tensor], int, list[float]], output: Sequence[Tensor]) -> None:
+    tensors, ctx.dimension, ctx.settings = inputs
+    ctx.count = len(tensors)
+    ctx.save_for_backward(*tensors, *output)
+
+
+class _WithBackward(torch.autograd.Function):
+    """The reference of an op, with the op's own backward rule."""
+
+    @staticmethod
+    def forward(ctx: Any, op: FusedOp, dimension: int, settings: list[float], *inputs: Tensor) -> Any:
+        outputs = op._run_reference(list(inputs), dimension, settings)
+        ctx.op = op
+        _remember(ctx, (list(inputs), dimension, settings), outputs)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        return None, None, None, *ctx.op._gradients(ctx, list(gradients))[0]

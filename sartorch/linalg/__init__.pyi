@@ -1,0 +1,17 @@
+from .packing import pack as pack
+from .packing import unpack as unpack
+from .packing import dimension as dimension
+from .packing import trace as trace
+from .packing import identity as identity
+from .decomposition import eigh as eigh
+from .functions import expm as expm
+from .functions import logm as logm
+from .functions import sqrtm as sqrtm
+from .functions import expm_derivative as expm_derivative
+from .functions import expm_second_derivative as expm_second_derivative
+from .functions import map_planes as map_planes
+from .modules import Eigh as Eigh
+from .modules import Expm as Expm
+from .modules import Logm as Logm
+from .modules import Sqrtm as Sqrtm
+from .modules import ExpmDerivative as ExpmDerivative

@@ -1,0 +1,11 @@
+from .wishart_likelihood import wishart as wishart
+from .wishart_likelihood import WishartProx as WishartProx
+from .total_variation import tv as tv
+from .gamma_likelihood import gamma as gamma
+from .cauchy_penalty import cauchy as cauchy
+from .priors import Cauchy as Cauchy
+from .priors import L1 as L1
+from .priors import TotalVariation as TotalVariation
+from .priors import GMC as GMC
+from .fidelity import GammaFidelity as GammaFidelity
+from .fidelity import WishartFidelity as WishartFidelity

@@ -1,0 +1,5 @@
+"""The solvers, each a batched and differentiable torch module."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,12 @@
+from .simulation import simulate as simulate
+from .simulation import single_look as single_look
+from .fields import covariance as covariance
+from .scenes import polsar_scene as polsar_scene
+from .scenes import insar_scene as insar_scene
+from .scenes import polinsar_scene as polinsar_scene
+from .scenes import landscape as landscape
+from .looks import estimate_looks as estimate_looks
+from .correlation import estimate_correlation as estimate_correlation
+from .conditioning import condition as condition
+from .initialisation import initial_estimate as initial_estimate
+from .log_channels import LogChannels as LogChannels

@@ -1,0 +1,27 @@
+"""Local averages of planes."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def gaussian_blur(planes: Tensor, sigma: float | Tensor, radius: int | None = None) -> Tensor:
+    """Blur planes ``(B, C, H, W)``, repeating the edge pixels.
+
+    ``sigma`` is a number, or one per image ``(B,)`` together with a ``radius``.
+    """
+    if radius is None:
+        radius = max(1, math.ceil(3 * sigma))
+    offsets = torch.arange(-radius, radius + 1, dtype=planes.dtype, device=planes.device)
+    width = sigma.reshape(-1, 1) if isinstance(sigma, Tensor) else sigma
+    taps = (-0.5 * (offsets[None] / width).square()).softmax(-1)[:, :, None, None, None].unbind(1)
+    # Shifted sums keep full precision, which convolutions do not under autocast or TF32.
+    result = functional.pad(planes, (radius,) * 4, mode="replicate")
+    for axis in (-2, -1):
+        source, length = result, planes.shape[axis]
+        result = source.narrow(axis, 0, length) * taps[0]
+        for shift in range(1, len(taps)):
+            result.addcmul_(source.narrow(axis, shift, length), taps[shift])
+    return result

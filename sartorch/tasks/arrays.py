@@ -1,0 +1,50 @@
+"""NumPy in, NumPy out; tensor in, tensor out."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Device = str | torch.device | None
+
+
+def choose_device(device: Device, data: Any = None) -> torch.device:
+    """The device asked for, else that of a tensor, else a GPU if there is one."""
+    if device is None:
+        if isinstance(data, Tensor):
+            return data.device
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"unknown device {device!r}; use cpu, cuda or cuda:N") from None
+    if chosen.type != "cpu":
+        accelerator = torch.accelerator.current_accelerator()
+        kind = accelerator.type if accelerator else None
+        if chosen.type != kind or (chosen.index or 0) >= torch.accelerator.device_count():
+            raise ValueError(f"device {str(device)!r} is not available on this machine")
+    return chosen
+
+
+def to_tensor(data: Any, device: Device = None) -> Tensor:
+    """A tensor, or a copy of an array of any byte order and strides. Masked entries become NaN."""
+    target = choose_device(device, data)
+    if isinstance(data, Tensor):
+        return data.to(target)
+    array = np.asarray(data)
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"expected an array of numbers, not one of type {array.dtype}")
+    precision = np.float32 if array.dtype.kind in "iu" else array.dtype.newbyteorder("=")
+    array = np.array(array, dtype=precision, order="C")
+    if np.ma.isMaskedArray(data):
+        array[np.ma.getmaskarray(data)] = np.nan
+    return torch.from_numpy(array).to(target)
+
+
+def like_input(result: Tensor, data: Any) -> Any:
+    """``result`` as the kind of thing that ``data`` is: a tensor on its device, or a NumPy array."""
+    if isinstance(data, Tensor):
+        return result.to(data.device)
+    array = result.detach().cpu().numpy()
+    return np.ma.masked_invalid(array, copy=False) if np.ma.isMaskedArray(data) else array

@@ -1,0 +1,61 @@
+"""Despeckling as one function."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sartorch import solvers
+from sartorch.denoisers.registry import DenoiserChoice, resolve
+from sartorch.solvers.despeckler import Despeckler
+from sartorch.tasks.arrays import Device, like_input, to_tensor
+
+METHODS = {
+    "mulog": "MuLoG",
+    "split-bregman": "SplitBregman",
+    "wistv": "WisTV",
+    "cauchy": "WaveletCauchy",
+    "refined-lee": "RefinedLee",
+    "boxcar": "Boxcar",
+}
+
+
+def make_despeckler(method: str = "mulog", denoiser: DenoiserChoice = None) -> Despeckler:
+    """The solver behind a ``method`` of :func:`despeckle`, with its default settings."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    solver = getattr(solvers, METHODS[method])
+    if denoiser is None:
+        return solver()
+    if "denoiser" not in inspect.signature(solver).parameters:
+        raise ValueError(f"method {method!r} takes no denoiser")
+    return solver(denoiser=denoiser if method == "mulog" else resolve(denoiser))
+
+
+def despeckle(
+    data: Any,
+    looks: float | Tensor | None = None,
+    method: str = "mulog",
+    denoiser: DenoiserChoice = None,
+    device: Device = None,
+) -> Any:
+    """Remove speckle from an image or a batch. NumPy in, NumPy out; tensor in, tensor out.
+
+    Args:
+        data: linear intensity ``(..., H, W)``, complex covariances ``(..., H, W, D, D)``, or one
+            single-look complex image ``(H, W)``, which gives an intensity. NaN is nodata.
+        looks: the equivalent number of looks, or one per image. None estimates it.
+        method: ``mulog``, ``split-bregman``, ``wistv``, ``cauchy``, ``refined-lee`` or ``boxcar``.
+        denoiser: None for the method's best, ``"tv"``, ``"dncnn"``, ``"drunet"``, ``"bm3d"``, a
+            checkpoint's path, or a callable ``denoiser(x, sigma)`` on ``(B, C, H, W)``.
+        device: where to compute. By default a tensor's own device, or a GPU if there is one.
+
+    Gradients are recorded only if ``data`` requires them. To train, call a solver such as ``MuLoG``.
+
+    >>> clean = despeckle(torch.rand(64, 64), looks=4, denoiser="tv")
+    """
+    solver = make_despeckler(method, denoiser)
+    tensor = to_tensor(data, device)
+    with torch.set_grad_enabled(tensor.requires_grad and torch.is_grad_enabled()):
+        return like_input(solver.to(tensor.device)(tensor, looks), data)

@@ -1,0 +1,1 @@
+"""Training and experiments, with Lightning and Hydra."""

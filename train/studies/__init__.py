@@ -1,0 +1,1 @@
+"""Experiments that redo the tables and figures of the papers."""
