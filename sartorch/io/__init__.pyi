@@ -1,0 +1,16 @@
+from .atomic import atomic_output as atomic_output
+from .atomic import check_output as check_output
+from .basis import change_basis as change_basis
+from .discovery import find_scenes as find_scenes
+from .georeference import Georeference as Georeference
+from .reading import ReadOptions as ReadOptions
+from .reading import SceneReader as SceneReader
+from .reading import open_scene as open_scene
+from .reading import read as read
+from .scene import Metadata as Metadata
+from .scene import Scene as Scene
+from .window import Window as Window
+from .writing import create_map as create_map
+from .writing import create_scene as create_scene
+from .writing import write as write
+from .writing import write_map as write_map

@@ -1,0 +1,221 @@
+"""Reading GeoTIFF, pictures and whatever else GDAL opens."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.warp
+from rasterio._err import CPLE_BaseError
+from rasterio.control import GroundControlPoint
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from ..georeference import ControlPoint, Georeference
+from ..raster import MAX_PIECE_BYTES, Band, Raster
+from ..window import Window, spread_windows
+
+GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+_CACHE_BYTES = 256 * 2**20
+_COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+_warnings_lock = threading.RLock()
+
+
+@contextmanager
+def environment() -> Iterator[None]:
+    """Route GDAL's messages to logging, and have it report damaged pictures as errors."""
+    if "GDAL_CACHEMAX" not in os.environ:
+        # The default is a share of the machine's memory, which streaming would fill for nothing.
+        rasterio.env.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+    with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO", GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE"):
+        yield
+
+
+@contextmanager
+def opening() -> Iterator[None]:
+    """`environment`, without the warning that an image has no georeferencing."""
+    with _warnings_lock, warnings.catch_warnings(), environment():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        yield
+
+
+def root_cause(error: BaseException) -> str:
+    while error.__cause__:
+        error = error.__cause__
+    return " ".join(str(error).split())
+
+
+def as_gdal_window(window: Window) -> rasterio.windows.Window:
+    return rasterio.windows.Window(window.column, window.row, window.width, window.height)
+
+
+def transform_points(source: str, target: str, points: np.ndarray) -> np.ndarray:
+    """Coordinates (2, N) in another CRS; NaN if there is no way there."""
+    try:
+        with environment():
+            return np.array(rasterio.warp.transform(source, target, *points))
+    except GDAL_ERRORS:
+        return np.full(points.shape, np.nan)
+
+
+def read_georeference(dataset: rasterio.DatasetReader) -> Georeference:
+    points, points_crs = dataset.gcps
+    transform = None if dataset.transform.is_identity else tuple(dataset.transform)[:6]
+    crs = dataset.crs if transform or not points else points_crs
+    gcps = tuple(ControlPoint(p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
+    wkt = crs.to_wkt() if crs else None
+    return Georeference(wkt, transform, () if transform else gcps, dataset.tags(ns="RPC"))
+
+
+def georeference_profile(georeference: Georeference) -> dict[str, Any]:
+    """The arguments of `rasterio.open` that georeference a new file."""
+    profile: dict[str, Any] = {"crs": georeference.crs}
+    if georeference.transform:
+        profile["transform"] = rasterio.Affine(*georeference.transform)
+    elif georeference.gcps:
+        profile["crs"] = georeference.crs or rasterio.CRS()
+        profile["gcps"] = [
+            GroundControlPoint(*point, id=str(number))
+            for number, point in enumerate(georeference.gcps, start=1)
+        ]
+    if georeference.rpcs:
+        profile["rpcs"] = dict(georeference.rpcs)
+    return profile
+
+
+def open_raster(path: Path, dataset: str | None = None) -> Raster:
+    try:
+        with opening():
+            source = rasterio.open(path.absolute())
+            if source.subdatasets and (dataset or not source.count):
+                with source:
+                    name = _choose_subdataset(path, source.subdatasets, dataset)
+                source = rasterio.open(name)
+            try:
+                return GdalRaster(path, source)
+            except BaseException:
+                source.close()
+                raise
+    except GDAL_ERRORS as error:
+        raise ValueError(f"{path} is damaged or in no known format: {root_cause(error)}") from error
+
+
+def _choose_subdataset(path: Path, found: Sequence[str], wanted: str | None) -> str:
+    labels = {name.rpartition(":")[2].strip("/"): name for name in found}
+    if len(labels) < len(found):
+        labels = {name.replace(str(path.absolute()), "").replace("::", ":"): name for name in found}
+    if wanted is None and len(found) == 1:
+        return found[0]
+    if wanted not in labels:
+        raise ValueError(f"{path} holds several images; choose with --dataset {', '.join(labels)}")
+    return labels[wanted]
+
+
+class GdalRaster(Raster):
+    """A GDAL dataset. Palettes are looked up, alpha is the mask, and grey RGB is one band."""
+
+    def __init__(self, path: Path, source: rasterio.DatasetReader) -> None:
+        self._source = source
+        colours = source.colorinterp
+        self._numbers = [n for n in source.indexes if colours[n - 1] != ColorInterp.alpha]
+        if source.count == 4 and source.dtypes[0] == "uint8" and any(source.descriptions):
+            # GDAL calls any fourth 8-bit band alpha, but a named one is data.
+            self._numbers = list(source.indexes)
+        format = source.driver.lower()
+        if format == "gtiff":
+            format = "cog" if source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" else "geotiff"
+        super().__init__(path, format, source.shape, [self._band(n) for n in self._numbers])
+        self._check_blocks()
+        self.files = list(dict.fromkeys([path, *map(Path, source.files)]))
+        self.georeference = read_georeference(source)
+        self.tags = source.tags()
+        flags = source.mask_flag_enums[0]
+        named_alpha = MaskFlags.alpha in flags and len(self._numbers) == source.count
+        self._has_mask = MaskFlags.per_dataset in flags and not named_alpha
+        self._palette: np.ndarray | None = None
+        if colours[0] == ColorInterp.palette:
+            self._use_palette(source.colormap(1))
+        elif tuple(colours[:3]) == _COLOURS and len(self.bands) == 3 and self._is_grey():
+            self.bands = self.bands[:1]
+            self.notes.append("red, green and blue are equal, and are read as one band")
+
+    def _band(self, number: int) -> Band:
+        source, index = self._source, number - 1
+        tags = {key.lower(): value for key, value in source.tags(number).items()}
+        dtype = source.dtypes[index]
+        name = source.descriptions[index] or tags.get("polarimetric_interp")
+        # NITF marks the two halves of a SICD's complex pixels in the band's subcategory.
+        name = name or tags.get("polarization") or tags.get("polarisation") or tags.get("nitf_isubcat")
+        return Band(
+            name=(name or "").strip(),
+            dtype=np.dtype("complex64" if dtype.startswith("complex_int") else dtype),
+            nodata=source.nodatavals[index],
+            scale=source.scales[index],
+            offset=source.offsets[index],
+            unit=source.units[index] or tags.get("units") or tags.get("unit") or "",
+        )
+
+    def _check_blocks(self) -> None:
+        """Find a truncated or absurd file now, and not after hours of work."""
+        source = self._source
+        height, width = source.block_shapes[0]
+        if height * width * self.bands[0].dtype.itemsize > MAX_PIECE_BYTES:
+            raise ValueError(
+                f"{self.path} claims blocks of {height:,} x {width:,} pixels; "
+                f"the limit is {MAX_PIECE_BYTES // 2**30} GiB a block"
+            )
+        for number in {1, source.count}:
+            for row, column in ((0, 0), (self.shape[0] - 1, self.shape[1] - 1)):
+                try:
+                    source.read(number, window=as_gdal_window(Window(row, column, 1, 1)))
+                except GDAL_ERRORS as error:
+                    raise self._damaged(error) from error
+
+    def _damaged(self, error: BaseException) -> ValueError:
+        return ValueError(f"{self.path} is truncated or damaged: {root_cause(error)}")
+
+    def _use_palette(self, colours: dict[int, tuple[int, ...]]) -> None:
+        palette = np.zeros((np.iinfo(self.bands[0].dtype).max + 1, 3), np.uint8)
+        for index, colour in colours.items():
+            palette[index] = colour[:3]
+        nodata = self.bands[0].nodata
+        self._palette, self._has_mask = palette.T, self._has_mask or nodata is not None
+        self.bands = [Band("", np.dtype(np.uint8))] * 3
+        if self._is_grey():
+            self.bands = self.bands[:1]
+
+    def _is_grey(self) -> bool:
+        small = self.shape[0] * self.shape[1] <= 2**22
+        windows = [Window.whole(self.shape)] if small else spread_windows(self.shape, 256, 25)
+        colours = (self.read(window, range(3)) for window in windows)
+        return all(np.array_equal(r, g) and np.array_equal(r, b) for r, g, b in colours)
+
+    def read(self, window: Window, indexes: Sequence[int]) -> list[np.ndarray]:
+        area = as_gdal_window(window)
+        try:
+            with environment():
+                if self._palette is not None:
+                    return list(self._palette[list(indexes)][:, self._source.read(1, window=area)])
+                numbers = [self._numbers[index] for index in indexes]
+                if len(set(self._source.dtypes)) == 1:
+                    return list(self._source.read(numbers, window=area))
+                return [self._source.read(number, window=area) for number in numbers]
+        except GDAL_ERRORS as error:
+            raise self._damaged(error) from error
+
+    def read_mask(self, window: Window) -> np.ndarray | None:
+        if not self._has_mask:
+            return None
+        try:
+            with environment():
+                return np.asarray(self._source.read_masks(1, window=as_gdal_window(window)) > 0)
+        except GDAL_ERRORS as error:
+            raise self._damaged(error) from error
+
+    def close(self) -> None:
+        self._source.close()
