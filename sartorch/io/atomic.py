@@ -37,7 +37,7 @@ def atomic_output(
     """
     inputs = list(inputs)
     check_output(path, overwrite, inputs)
-    path = Path(os.path.abspath(path))
+    path = Path(path).resolve()
     workspace = workspace_of(path)
     stage = workspace / "stage"
     workspace.mkdir(parents=True, exist_ok=True)
@@ -63,7 +63,7 @@ def atomic_output(
 
 def workspace_of(path: Path) -> Path:
     """The hidden folder in which `path` is made. It is removed once `path` appears."""
-    path = Path(os.path.abspath(path))
+    path = path.resolve()
     return path.with_name(f".{path.name}.partial")
 
 
@@ -72,7 +72,7 @@ def _identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
     found = set()
     for path in paths:
         with suppress(OSError):
-            status = os.stat(path)
+            status = Path(path).stat()
             found.add((status.st_dev, status.st_ino))
     return found
 
@@ -96,13 +96,13 @@ def _publish(staged: Path, path: Path, inputs: set[tuple[int, int]]) -> None:
         _check_not_input(target, inputs)
     for file in staged.parent.rglob("*"):
         if file.is_file():
-            with open(file, "rb+") as stream:
+            with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
     # What makes the old result readable goes first, and what makes the new one so comes last.
     for file in stale:
         file.unlink(missing_ok=True)
     for source, target in moves:
-        os.replace(source, target)
+        source.replace(target)
 
 
 def _moves(source: Path, folder: Path) -> list[tuple[Path, Path]]:

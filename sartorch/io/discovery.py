@@ -29,7 +29,7 @@ def find_scenes(path: str | os.PathLike[str], exclude: Path | None = None) -> li
         found = list(_search(path, skipped, set()))
     elif is_collection(path):
         found = []
-        for match in sorted(map(Path, glob.glob(str(path), recursive=True))):
+        for match in sorted(map(Path, glob.glob(str(path), recursive=True))):  # noqa: PTH207 (may be absolute)
             if skipped and skipped in (match.resolve(), *match.resolve().parents):
                 continue
             if match.is_dir():

@@ -150,7 +150,7 @@ class SceneReader:
             pixels[np.isinf(pixels)] = np.nan
         georeference = self.metadata.georeference.shifted(window.row, window.column)
         metadata = replace(self.metadata, georeference=georeference)
-        return Scene(pixels, metadata, self._read_ancillary(window))
+        return Scene(pixels, metadata, self.read_ancillary(window))
 
     def close(self) -> None:
         self._raster.close()
@@ -192,7 +192,8 @@ class SceneReader:
                 values[index][absent] = np.nan
         return values
 
-    def _read_ancillary(self, window: Window) -> dict[str, np.ndarray]:
+    def read_ancillary(self, window: Window) -> dict[str, np.ndarray]:
+        """The bands that are not backscatter, each (h, w), with NaN as nodata."""
         found = {}
         for name, index in self._ancillary.items():
             band, stored = self._bands[index], self._raster.read(window, [index])[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,10 +62,8 @@ def spread_windows(shape: tuple[int, int], size: int, count: int) -> list[Window
     ]
 
 
-def covering_windows(shape: tuple[int, int], height: int, width: int) -> list[Window]:
+def covering_windows(shape: tuple[int, int], height: int, width: int) -> Iterator[Window]:
     """Disjoint windows that cover an image, row by row."""
-    return [
-        Window(row, column, min(height, shape[0] - row), min(width, shape[1] - column))
-        for row in range(0, shape[0], height)
-        for column in range(0, shape[1], width)
-    ]
+    for row in range(0, shape[0], height):
+        for column in range(0, shape[1], width):
+            yield Window(row, column, min(height, shape[0] - row), min(width, shape[1] - column))

@@ -70,9 +70,11 @@ def create_scene(
     Neither `metadata.files` nor `inputs` are ever replaced.
     """
     format = choose_format(Path(path), metadata, format)
-    with atomic_output(path, overwrite, [*metadata.files, *inputs]) as staged:
-        with _Output(Path(path), staged, format, shape) as output:
-            yield SceneWriter(output, metadata, settings)
+    with (
+        atomic_output(path, overwrite, [*metadata.files, *inputs]) as staged,
+        _Output(Path(path), staged, format, shape) as output,
+    ):
+        yield SceneWriter(output, metadata, settings)
 
 
 @contextmanager
@@ -88,9 +90,11 @@ def create_map(
 ) -> Iterator[MapWriter]:
     """As `write_map`, by disjoint windows."""
     format = choose_format(Path(path), Metadata(), None)
-    with atomic_output(path, overwrite, inputs) as staged:
-        with _Output(Path(path), staged, format, shape) as output:
-            yield MapWriter(output, georeference or Georeference(), names, nodata, settings)
+    with (
+        atomic_output(path, overwrite, inputs) as staged,
+        _Output(Path(path), staged, format, shape) as output,
+    ):
+        yield MapWriter(output, georeference or Georeference(), names, nodata, settings)
 
 
 class _Output:

@@ -1,5 +1,7 @@
 """One module for each format, and the choice among them. Each loads its library only when used."""
 
+from collections.abc import Sequence
+from contextlib import closing
 from importlib import import_module
 from pathlib import Path
 
@@ -52,7 +54,7 @@ def open_raster(path: Path, dataset: str | None = None) -> Raster:
 def _reader_of(path: Path) -> str:
     if not path.is_file():
         raise ValueError(f"{path} is not a regular file")
-    with open(path, "rb") as stream:
+    with path.open("rb") as stream:
         start = stream.read(8)
     suffix = path.suffix.lower()
     if not start:
@@ -72,13 +74,32 @@ def _reader_of(path: Path) -> str:
     return "envi" if header and envi.is_envi(header) else "gdal"
 
 
-def natural_format(metadata: Metadata) -> str:
+def natural_format(source_format: str) -> str:
     """The format in which a scene is written unless the user names another."""
-    if metadata.format == "polsarpro" and metadata.basis is None:
-        return "geotiff"
-    if metadata.format == "jpeg":
+    if source_format in ("jpeg", "pnm"):
         return "png"
-    return metadata.format if metadata.format in _WRITERS else "geotiff"
+    return source_format if source_format in _WRITERS else "geotiff"
+
+
+def result_name(source: Path, source_format: str, format: str | None) -> str:
+    """The source's name, with another suffix only if the result has another format."""
+    format = format or natural_format(source_format)
+    name = source.resolve().name if source.name in ("", "..") else source.name
+    suffixes = suffixes_of(format)
+    if format == source_format or Path(name).suffix.lower() in suffixes:
+        return name
+    return Path(name).stem + suffixes[0]
+
+
+def result_path(sources: Sequence[Path], output: Path, dataset: str | None, format: str | None) -> Path:
+    """`output`, or a file in it if it is an existing folder and the result is not a folder itself."""
+    if not output.is_dir():
+        return output
+    with closing(open_raster(sources[0], dataset)) as raster:
+        source_format = raster.format if len(sources) == 1 else "joined"
+    if (format or source_format) == "polsarpro":
+        return output
+    return output / result_name(sources[0], source_format, format)
 
 
 def suffixes_of(format: str) -> tuple[str, ...]:
@@ -95,7 +116,9 @@ def choose_format(path: Path, metadata: Metadata, format: str | None) -> str:
         if suffix not in suffixes_of(format) and (named or format == "dimap"):
             raise ValueError(f"the suffix of {path} is not that of the format {format}")
         return format
-    natural = natural_format(metadata)
+    natural = natural_format(metadata.format)
+    if natural == "polsarpro" and metadata.basis is None:
+        natural = "geotiff"
     if named:
         return natural if natural in named else named[0]
     if suffix in _READ_ONLY_SUFFIXES:

@@ -43,7 +43,7 @@ def data_of(header: Path) -> Path:
 
 def is_envi(header: Path) -> bool:
     """Other raw formats have .hdr files too."""
-    with open(header, "rb") as stream:
+    with header.open("rb") as stream:
         start = decode(stream.read(4096)).lower()
     return start.lstrip().startswith("envi") or bool(re.search(r"^\s*samples\s*=", start, re.M))
 

@@ -17,7 +17,7 @@ _MAX_VARIABLE_BYTES = 2**31
 
 
 def open_raster(path: Path, dataset: str | None = None) -> Raster:
-    with open(path, "rb") as stream:
+    with path.open("rb") as stream:
         if stream.read(10) == b"MATLAB 7.3":
             from .hdf5 import open_matlab
 

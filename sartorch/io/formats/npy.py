@@ -27,7 +27,7 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def open_raster(path: Path, dataset: str | None = None) -> Raster:
-    with open(path, "rb") as stream:
+    with path.open("rb") as stream:
         try:
             shape, fortran, dtype = read_header(stream)
         except ValueError as error:
@@ -84,6 +84,6 @@ class NpySink(Sink):
     def finish(self) -> None:
         record = io.BytesIO()
         np.save(record, np.bytes_(make_record(self.spec, [self._variable])))
-        with open(self._array.path, "ab") as stream:
+        with self._array.path.open("ab") as stream:
             stream.write(record.getvalue())
         self._array.path.rename(self.path)

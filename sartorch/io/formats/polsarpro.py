@@ -3,6 +3,7 @@
 import re
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +51,7 @@ def read_config(path: Path) -> dict[str, str]:
     lines = [line.strip() for line in read_text(path).split("\n") if line.strip().strip("-")]
     return {
         _CONFIG_KEYS[key.lower()]: value.lower()
-        for key, value in zip(lines, lines[1:], strict=False)
+        for key, value in pairwise(lines)
         if key.lower() in _CONFIG_KEYS
     }
 
@@ -131,8 +132,8 @@ class PolsarproSink(Sink):
     def __init__(self, path: Path, spec: RasterSpec) -> None:
         super().__init__(path, spec)
         elements = [element for name in spec.names if (element := parse_element(name))]
-        if spec.basis is None or len(elements) > 81:
-            raise ValueError("a PolSARpro folder holds matrices up to 9 x 9; write a .tif")
+        if spec.basis is None or not 4 <= len(elements) <= 81:
+            raise ValueError("a PolSARpro folder holds matrices from 2 x 2 to 9 x 9; write a .tif")
         self._dimension = max(element.row for element in elements) + 1
         path.mkdir()
         self._sinks = {

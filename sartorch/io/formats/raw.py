@@ -30,7 +30,7 @@ class RawArray:
         return np.array(mapped[key], dtype=self.dtype.newbyteorder("="), order="C")
 
     def allocate(self, header: bytes = b"") -> None:
-        with open(self.path, "wb") as stream:
+        with self.path.open("wb") as stream:
             stream.write(header)
             stream.truncate(self.end)
 
@@ -41,7 +41,7 @@ class RawArray:
         values = np.ascontiguousarray(values, self.dtype)
         planes = values.reshape(prod(self.shape[:row_axis]), window.height, -1)
         # Plain writes report a full disk as an error, where a memory map would crash.
-        with open(self.path, "r+b") as stream:
+        with self.path.open("r+b") as stream:
             for index, plane in enumerate(planes):
                 for row, line in enumerate(plane, start=index * height + window.row):
                     stream.seek(self.offset + (row * width + window.column) * pixel)

@@ -1,0 +1,60 @@
+"""sartorch info"""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sartorch.cli._options import Device, Json, Units
+from sartorch.cli._reading import Bands, Dataset, Nodata, Reciprocal, read_options
+
+
+def command(
+    scene: Annotated[
+        list[Path],
+        typer.Argument(metavar="SCENE...", help="A file or product folder. Several are joined into one."),
+    ],
+    as_json: Json = False,
+    units: Units = None,
+    bands: Bands = None,
+    dataset: Dataset = None,
+    nodata: Nodata = None,
+    reciprocal: Reciprocal = None,
+    device: Device = None,
+) -> None:
+    """Show a scene's format, size, channels, units, looks, correlation and nodata, and the back end.
+
+    Example: sartorch info scene.tif
+    """
+    from sartorch.pipeline.description import describe
+
+    facts = describe(scene, read_options(units, bands, dataset, nodata, reciprocal), device)
+    if as_json:
+        typer.echo(json.dumps(facts, indent=2))
+        return
+    for label, text in _rows(facts):
+        typer.echo(f"{label:<13}{text}")
+
+
+def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    content = facts["content"] if facts["content"] == "intensity" else f"{facts['content']} matrices"
+    grid = "a transform" if facts["transform"] else f"{facts['gcps']} GCPs" if facts["gcps"] else "none"
+    correlation = facts["correlation"]
+    about = "" if facts["nodata_share_is_exact"] else "about "
+    rows = [
+        ("path", facts["path"]),
+        ("format", facts["format"]),
+        ("size", "{} rows x {} columns".format(*facts["size"])),
+        ("content", content + ", from single-look complex data" * facts["single_look"]),
+        ("channels", ", ".join(facts["channels"])),
+        ("units", f"{facts['units']} ({facts['units_reason']})"),
+        ("looks", ", ".join(f"{looks:.2f}" if looks else "no data" for looks in facts["looks_by_band"])),
+        ("correlation", "{:.2f} down, {:.2f} across".format(*correlation) if correlation else "no data"),
+        ("nodata", f"{about}{facts['nodata_share']:.1%}"),
+        ("grid", f"{grid} in {facts['crs']}" if facts["crs"] else grid),
+        ("back end", f"{facts['backend']} on {facts['device']}"),
+    ]
+    if facts["made_by"]:
+        rows.append(("made by", f"sartorch {facts['made_by']} {json.dumps(facts['settings'] or {})}"))
+    return rows + [("note", note) for note in facts["notes"]]

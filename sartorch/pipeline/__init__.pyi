@@ -1,0 +1,14 @@
+from .batch import Job as Job
+from .batch import Outcome as Outcome
+from .batch import plan_batch as plan_batch
+from .batch import run_batch as run_batch
+from .cluster import open_cluster as open_cluster
+from .description import describe as describe
+from .despeckling import DespeckleSettings as DespeckleSettings
+from .despeckling import Report as Report
+from .despeckling import despeckle_file as despeckle_file
+from .resume import TileCache as TileCache
+from .sampling import sample_scene as sample_scene
+from .streaming import process_tiles as process_tiles
+from .tiles import Tile as Tile
+from .tiles import plan_tiles as plan_tiles

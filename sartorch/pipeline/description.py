@@ -1,0 +1,90 @@
+"""What a scene is, as `sartorch info` tells it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from sartorch.io import record
+from sartorch.io.georeference import Georeference
+from sartorch.io.reading import ReadOptions, SceneReader, Source, open_scene
+from sartorch.io.scene import Scene
+from sartorch.io.window import covering_windows, spread_windows
+from sartorch.kernels.backend import backend_name
+from sartorch.pipeline.sampling import sample_scene
+from sartorch.speckle.conditioning import typical_power
+from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.fields import as_planes
+from sartorch.speckle.looks import estimate_looks
+from sartorch.tasks.arrays import choose_device
+
+DESCRIPTION_VERSION = 1
+_COUNTED_VALUES = 2**26
+
+
+def describe(source: Source, options: ReadOptions | None = None, device: str | None = None) -> dict[str, Any]:
+    """The facts of a scene as JSON values. Looks and correlation are medians over its bands."""
+    chosen = choose_device(device)
+    with open_scene(source, options=options) as reader:
+        metadata = reader.metadata
+        speckle = _speckle(sample_scene(reader).in_basis("C"))
+        share, is_exact = _nodata_share(reader)
+    measured = [band for band in speckle if band]
+    looks, *correlation = np.median(measured, axis=0).round(3).tolist() if measured else [None]
+    fill = metadata.nodata
+    return {
+        "version": DESCRIPTION_VERSION,
+        "path": str(reader.path),
+        "format": metadata.format,
+        "size": list(reader.shape),
+        "content": f"{metadata.basis}{len(metadata.channels)}" if metadata.basis else "intensity",
+        "single_look": metadata.single_look,
+        "channels": list(metadata.channels),
+        "units": metadata.units,
+        "units_reason": metadata.units_reason,
+        "looks": looks,
+        "looks_by_band": [round(band[0], 3) if band else None for band in speckle],
+        "correlation": correlation or None,
+        "nodata_share": round(share, 6),
+        "nodata_share_is_exact": is_exact,
+        "nodata_value": fill if fill is not None and np.isfinite(fill) else None,
+        "crs": _crs_name(metadata.georeference),
+        "transform": metadata.georeference.transform,
+        "gcps": len(metadata.georeference.gcps),
+        "backend": backend_name(chosen),
+        "device": str(chosen),
+        "notes": list(metadata.notes),
+        "made_by": metadata.tags.get(record.VERSION),
+        "settings": record.settings(metadata.tags) or None,
+    }
+
+
+def _speckle(sample: Scene) -> list[list[float]]:
+    """Looks, and correlation down and across, of each band or of the matrices; [] with no data."""
+    found = []
+    for image in [sample.pixels] if sample.is_covariance else sample.pixels:
+        planes, mask = as_planes(torch.from_numpy(np.ascontiguousarray(image)))
+        if not mask.any():
+            found.append([])
+            continue
+        planes = planes / typical_power(planes, mask)
+        found.append([float(estimate_looks(planes, mask)), *estimate_correlation(planes, mask)[0].tolist()])
+    return found
+
+
+def _nodata_share(reader: SceneReader) -> tuple[float, bool]:
+    """The share of pixels that lack some channel, and whether all were counted."""
+    is_exact = reader.shape[0] * reader.shape[1] * reader.planes <= _COUNTED_VALUES
+    windows = (
+        list(covering_windows(reader.shape, 512, 512)) if is_exact else spread_windows(reader.shape, 32, 4096)
+    )
+    lacking = sum(np.count_nonzero(~reader.read(window).mask) for window in windows)
+    return float(lacking / sum(window.height * window.width for window in windows)), is_exact
+
+
+def _crs_name(georeference: Georeference) -> str | None:
+    if not georeference.crs:
+        return None
+    from rasterio.crs import CRS
+
+    return str(CRS.from_wkt(georeference.crs).to_string())
