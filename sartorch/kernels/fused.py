@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Container, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -28,6 +29,8 @@ class FusedOp:
         allocate: makes the empty outputs. By default there is one, shaped like the first input.
         backward: ``(gradients, inputs, outputs, dimension, settings)`` to the inputs' gradients. By
             default the reference is run again and differentiated.
+        passes: for a kernel whose pixels talk to their neighbours, the number of launches and of scratch
+            planes that it needs where a lane is one pixel.
     """
 
     registry: ClassVar[dict[str, "FusedOp"]] = {}
@@ -39,9 +42,11 @@ class FusedOp:
         dimensions: Container[int],
         allocate: Reference | None = None,
         backward: Backward | None = None,
+        passes: Callable[[list[float]], tuple[int, int]] | None = None,
     ) -> None:
         self.name, self.reference, self.dimensions, self.backward = name, reference, dimensions, backward
         self.allocate = allocate or (lambda inputs, dimension, settings: [inputs[0].new_empty(inputs[0].shape)])
+        self.passes = passes
         self._trusted_on_gpu: dict[tuple[int, torch.dtype, torch.device], bool] = {}
         # Not torch.library.custom_op, whose first call spends seconds importing the compiler.
         qualified = f"sartorch::{name}"
@@ -78,10 +83,15 @@ class FusedOp:
 
     def _launch(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
         outputs = self.allocate(inputs, dimension, settings)
-        if inputs[0].is_cuda:
-            cuda.launch(self.name, dimension, inputs, outputs, settings)
-        else:
-            cpu.launch(backend_name("cpu"), self.name, dimension, inputs, outputs, settings)
+        backend = backend_name(inputs[0].device)
+        launch = cuda.launch if backend == "cuda" else partial(cpu.launch, backend)
+        if self.passes is None or backend not in ("cuda", "scalar"):
+            launch(self.name, dimension, inputs, outputs, settings)
+            return outputs
+        count, planes = self.passes(settings)
+        scratch = inputs[0].new_empty(len(inputs[0]), planes, *inputs[0].shape[2:])
+        for index in range(count):
+            launch(self.name, dimension, inputs, [*outputs, scratch], [*settings, index])
         return outputs
 
     def _works_on_gpu(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> bool:

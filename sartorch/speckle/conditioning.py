@@ -1,14 +1,13 @@
 """Making real data fit the model: positive power and a bounded condition number at every pixel."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from sartorch.kernels.fused import FusedOp
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import dimension, identity, pack, trace, unpack
-from sartorch.speckle.smoothing import gaussian_blur
+from sartorch.speckle.fields import known_true
+from sartorch.speckle.smoothing import masked_blur
 
 # Single precision keeps three digits of an eigenvalue this far below the largest.
 CONDITION_NUMBER = 1e4
@@ -53,10 +52,10 @@ def repair(planes: Tensor, mask: Tensor) -> Tensor:
     """
     power = trace(planes) / dimension(planes)
     usable = mask & (power > 1e-12)
-    weight = usable.to(planes.dtype)
-    logs = torch.where(usable, power, 1).log()
-    total, count = gaussian_blur(torch.cat([logs, weight], 1), 2.0, FILL_RADIUS).chunk(2, 1)
-    level = ((total + 1e-4 * math.log(_EMPTY_LEVEL)) / (count + 1e-4)).exp()
+    if known_true(usable):
+        return condition(planes)
+    logs = (torch.where(usable, power, 1) / _EMPTY_LEVEL).log()
+    level = _EMPTY_LEVEL * masked_blur(logs, usable, 2.0, FILL_RADIUS).exp()
     stand_in = torch.where(mask, _DARK_LEVEL * level, level) * identity(planes)
     return condition(torch.where(usable, planes, stand_in))
 

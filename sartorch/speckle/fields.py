@@ -19,6 +19,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_fake(tensor))
 
 
+def known_true(flags: Tensor) -> bool:
+    """Whether all flags are true, asked only on the CPU, where it costs no wait. For skipping idle work."""
+    return flags.is_cpu and has_values(flags) and bool(flags.all())
+
+
 def covariance(vectors: Array) -> Array:
     """Single-look vectors ``(..., H, W, D)`` as a field of rank-one covariances ``(..., H, W, D, D)``.
 
