@@ -1,0 +1,71 @@
+"""A bounded sample of an image as small blocks, weighted by how flat their surroundings are."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+BLOCK = 16
+_PATCH = 2 * BLOCK
+_CELL = 4
+# The flattest share of an image that is used, unless that leaves too few pixels.
+_FLAT_SHARE = 0.25
+_ENOUGH_PIXELS = 8192
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def sample_blocks(planes: Tensor, mask: Tensor, patches: int) -> tuple[Tensor, Tensor]:
+    """Blocks ``(B, C, 16, 16, N)`` of planes ``(B, C, H, W)``, and their mask ``(B, 1, 16, 16, N)``.
+
+    Each run of four blocks is a 32x32 patch. Of more than ``patches`` patches the fullest are taken, spread
+    evenly over the image. The blocks are last so that shifted slices stay contiguous.
+    """
+    batch, _, height, width = planes.shape
+    mask = functional.pad(mask, (0, -width % _PATCH, 0, -height % _PATCH))
+    down, across = mask.shape[2] // _PATCH, mask.shape[3] // _PATCH
+    chosen = torch.arange(down * across, device=planes.device).expand(batch, -1)
+    if down * across > patches:
+        counts = mask.view(batch, down, _PATCH, across, _PATCH).sum((2, 4), dtype=torch.int16).flatten(1)
+        fullness = (counts * (4 / _PATCH**2)).ceil()
+        chosen = (fullness + (chosen.double() * _GOLDEN).frac()).topk(patches).indices
+    quadrant = torch.arange(4, device=planes.device)
+    steps = torch.arange(BLOCK, device=planes.device)
+    top = (chosen[..., None] // across * _PATCH + quadrant // 2 * BLOCK).view(batch, 1, 1, -1)
+    left = (chosen[..., None] % across * _PATCH + quadrant % 2 * BLOCK).view(batch, 1, 1, -1)
+    rows, columns = top + steps[:, None, None], left + steps[:, None]
+
+    def take(image: Tensor) -> Tensor:
+        index = rows.clamp(max=image.shape[2] - 1) * image.shape[3] + columns.clamp(max=image.shape[3] - 1)
+        taken = image.flatten(2).gather(2, index.view(batch, 1, -1).expand(-1, image.shape[1], -1))
+        return taken.unflatten(2, index.shape[1:])
+
+    return take(planes), take(mask)
+
+
+def flatness_weights(logs: Tensor, valid: Tensor) -> Tensor:
+    """Weights ``(B, N)`` of blocks of log intensity ``(B, C, 16, 16, N)``, where ``valid`` is 1.
+
+    Choosing blocks by their own variance would choose those whose speckle happens to be weak. So a block is
+    judged by the other three of its patch, and by itself only where it is far rougher than they are.
+    """
+    counts = _cell_sums(valid)
+    means = _cell_sums(logs * valid) / counts.clamp(min=1)
+    centre = (means * counts).sum(2, keepdim=True) / counts.sum(2, keepdim=True).clamp(min=1)
+    scatter = (counts * (means - centre).square()).sum((1, 2))
+    freedom = ((counts > 0).sum(2) - 1).clamp(min=0).sum(1).to(logs.dtype)
+    own = scatter / freedom.clamp(min=1)
+    # A block without neighbours falls back on itself.
+    around = (_other_three(scatter) + own) / (_other_three(freedom) + 1)
+    roughness = torch.maximum(around, own / 2).clamp(min=1e-12).log()
+    pixels = counts.sum(2).mean(1)
+    total = pixels.sum(1, keepdim=True).clamp(min=1)
+    rougher = torch.sigmoid(8 * (roughness[:, :, None] - roughness[:, None]))
+    rank = (rougher * pixels[:, None]).sum(2) / total
+    return (-(rank / (_ENOUGH_PIXELS / total).clamp(min=_FLAT_SHARE)).square()).exp()
+
+
+def _cell_sums(blocks: Tensor) -> Tensor:
+    return blocks.unflatten(2, (-1, _CELL)).sum(3).unflatten(3, (-1, _CELL)).sum(4).flatten(2, 3)
+
+
+def _other_three(values: Tensor) -> Tensor:
+    return sum((values.unflatten(1, (-1, 4)).roll(shift, 2).flatten(1) for shift in (1, 2, 3)), values * 0)
