@@ -166,7 +166,7 @@ def _polarisation_products(bands: Bands) -> Layout | None:
     if missing := ["".join(pair) for pair in wanted if pair not in terms.values()]:
         raise ValueError(f"the covariance matrix is missing {', '.join(missing)}")
     terms = {index: pair for index, pair in terms.items() if pair in wanted}
-    elements = tuple(Element("C", *map(channels.index, pair)) for pair in terms.values())
+    elements = tuple(Element("C", channels.index(a), channels.index(b)) for a, b in terms.values())
     return Layout("matrix", (tuple(terms),), tuple(channels), "C", elements)
 
 

@@ -76,6 +76,6 @@ def quadrature_part(name: str) -> tuple[str, str] | None:
 def is_ancillary(name: str) -> bool:
     """Whether the name is that of something other than backscatter, such as an angle."""
     found = set(words(name))
-    if found & {"coh", "coherence", "phase", "ratio"} or "/" in name:
+    if found & {"coh", "coherence", "phase", "ratio"} or re.search(r"(?i)[hv]{2} ?/ ?[hv]{2}", name):
         return True
     return bool(found & _ANCILLARY) and not polarisation(name)

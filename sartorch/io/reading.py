@@ -285,7 +285,7 @@ class SceneReader:
                 notes.append(f"most values are negative, which suggests dB and not {given}")
             return Decision(given, "given")
         bands = [self._bands[index] for index in self._layout.indexes]
-        return decide_units(bands, samples, self._raster.tags, self.path.stem)
+        return decide_units(self._raster, bands, samples)
 
     def _describe(self, decision: Decision, fill: float | None, notes: list[str]) -> Metadata:
         raster, layout = self._raster, self._layout

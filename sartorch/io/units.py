@@ -1,5 +1,6 @@
 """Intensity, amplitude and decibels: converting between them, and telling which a file holds."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from . import record
 from .names import words
-from .raster import Band
-from .unit_statistics import units_from_values
+from .raster import Band, Raster
+from .unit_statistics import MOSTLY_NEGATIVE, units_from_values
 
 UNITS = ("intensity", "amplitude", "db")
 
@@ -47,35 +48,40 @@ def from_power(power: np.ndarray, units: str) -> np.ndarray:
     return np.sqrt(np.maximum(power, 0)) if units == "amplitude" else power
 
 
-def decide_units(
-    bands: Sequence[Band],
-    samples: Sequence[Sequence[np.ndarray]],
-    tags: Mapping[str, str],
-    file_name: str,
-) -> Decision:
+def decide_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Decision:
     """The units of real bands, from metadata and `samples[band][window]`, with NaN as nodata.
 
     What a file declares outranks its values. Names and product types are often left over from
-    before a conversion, so they count only where the values do not rule them out.
+    before a conversion, so they count only where the values do not speak against them.
     """
     evidence = units_from_values(samples)
-    if declared := _declared(bands, tags):
-        if declared.units != "db" and evidence.possible == ("db",) and evidence.mostly_negative:
-            raise ValueError(
-                f"{declared.reason} says {declared.units}, but most values are negative, as in dB; "
-                "say which with --units"
-            )
+    if declared := _declared(bands, raster.tags):
+        if declared.units != "db" and evidence.reason == MOSTLY_NEGATIVE:
+            raise _undecided(f"{declared.reason} says {declared.units}, but {evidence.reason}")
         return declared
-    if (hinted := _hinted(bands, tags, file_name)) and hinted.units in evidence.possible:
-        return hinted
+    integers = all(band.dtype.kind in "ui" and not band.is_scaled for band in bands)
+    if hinted := _hinted(bands, raster.tags, raster.path.stem):
+        if hinted.units == "intensity" and evidence.likely == "amplitude":
+            raise _undecided(f"{hinted.reason} suggests intensity, but {evidence.reason}")
+        if hinted.units in evidence.possible:
+            return hinted
+        if evidence.possible != ("db",):
+            raise _undecided(f"{hinted.reason} suggests {hinted.units}, but the values do not")
     if len(evidence.possible) == 1:
         return Decision(evidence.possible[0], evidence.reason)
-    integers = all(band.dtype.kind in "ui" and not band.is_scaled for band in bands)
-    if "amplitude" in evidence.possible and (integers or evidence.grey_levels):
+    is_array = raster.format in ("npy", "npz")
+    unsigned = integers and not any((window < -1).any() for band in samples for window in band)
+    if (unsigned or evidence.grey_levels) and not (is_array and evidence.likely):
         return Decision("amplitude", "assumed, as is the custom for digital numbers and pictures")
     if evidence.likely:
         return Decision(evidence.likely, evidence.reason)
-    raise ValueError(f"cannot tell the units ({evidence.reason}); give --units intensity, amplitude or db")
+    if is_array and not evidence.doubtful:
+        return Decision("intensity", "assumed for a NumPy array, as by sartorch.despeckle")
+    raise _undecided(evidence.reason)
+
+
+def _undecided(why: str) -> ValueError:
+    return ValueError(f"cannot tell the units ({why}); give --units intensity, amplitude or db")
 
 
 def _named(text: str) -> str | None:
@@ -106,7 +112,8 @@ def _hinted(bands: Sequence[Band], tags: Mapping[str, str], file_name: str) -> D
 
     if units := _agreed([by_name(band.name) for band in bands]):
         return Decision(units, "the band's name")
-    if units := _named(file_name):
+    # A power plant is no unit, but scene_power.tif has one.
+    if units := _named(re.sub(r"(?i)power(?!$)", "", file_name)):
         return Decision(units, "the file's name")
     product = set(words(f"{file_name} {tags.get('TIFFTAG_IMAGEDESCRIPTION', '')}"))
     if {"opera", "rtc"} <= product:

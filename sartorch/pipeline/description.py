@@ -61,7 +61,7 @@ def describe(source: Source, options: ReadOptions | None = None, device: str | N
 
 def _speckle(sample: Scene) -> list[list[float]]:
     """Looks, and correlation down and across, of each band or of the matrices; [] with no data."""
-    found = []
+    found: list[list[float]] = []
     for image in [sample.pixels] if sample.is_covariance else sample.pixels:
         planes, mask = as_planes(torch.from_numpy(np.ascontiguousarray(image)))
         if not mask.any():

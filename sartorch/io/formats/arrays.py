@@ -181,6 +181,7 @@ class Variable:
 def plan_variables(spec: RasterSpec, several: bool) -> list[Variable]:
     """The arrays of a result, laid out as the source's were. `several` allows more than one."""
     storage, everything = spec.storage, tuple(range(len(spec.names)))
+    shape: tuple[int, ...]
     if spec.basis:
         found = {i: e for i in everything if (e := names.parse_element(spec.names[i]))}
         matrix = (max(element.row for element in found.values()) + 1,) * 2

@@ -172,7 +172,7 @@ class PolsarproSink(Sink):
         config = {
             "Nrow": self.spec.shape[0],
             "Ncol": self.spec.shape[1],
-            "PolarCase": "bistatic" if self._dimension == 4 else "monostatic",
+            "PolarCase": source.get("PolarCase", "bistatic") if self._dimension == 4 else "monostatic",
             "PolarType": dual if self._dimension == 2 else "full",
         }
         text = "\n---------\n".join(f"{key}\n{value}" for key, value in config.items())
