@@ -1,0 +1,5 @@
+"""Quality figures, with and without a truth, and pictures of SAR images."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
