@@ -1,10 +1,28 @@
 """The equivalent number of looks of an image."""
 
+import torch
 from torch import Tensor
 
-from sartorch.speckle.variogram import fit_speckle
+from sartorch.linalg.packing import dimension
+from sartorch.speckle.correlation import shared_area
+from sartorch.speckle.patches import sample_blocks
+from sartorch.speckle.purity import purity_looks
+from sartorch.speckle.spatial_fit import fit_speckle, patch_count, ramp
+from sartorch.speckle.variogram import MAX_LOOKS
 
 
 def estimate_looks(planes: Tensor, mask: Tensor) -> Tensor:
-    """The looks ``(B,)``, at least 1, of planes ``(B, D*D, H, W)`` with a mask ``(B, 1, H, W)``."""
-    return fit_speckle(planes, mask)[0]
+    """The looks ``(B,)`` of planes ``(B, D*D, H, W)`` with a mask ``(B, 1, H, W)``.
+
+    The result lies between 1 and 1000, which stands for an image that shows no speckle. It has no gradient.
+    """
+    size = dimension(planes)
+    with torch.autocast(planes.device.type, enabled=False):
+        blocks, valid = sample_blocks(planes.detach(), mask, patch_count(size))
+        looks, correlation = fit_speckle(blocks[:, :size], valid)
+        if size > 1:
+            # Texture can only lower either estimate. Purity is the more precise, and gives way only where
+            # it is clearly the lower, as under fringes.
+            pure = purity_looks(blocks, valid, shared_area(correlation)).clamp(1, MAX_LOOKS)
+            looks = pure.lerp(looks, ramp(looks / pure, 1.05, 1.15))
+    return looks.to(planes.dtype)

@@ -41,25 +41,36 @@ def sample_blocks(planes: Tensor, mask: Tensor, patches: int) -> tuple[Tensor, T
     return take(planes), take(mask)
 
 
-def flatness_weights(logs: Tensor, valid: Tensor) -> Tensor:
-    """Weights ``(B, N)`` of blocks of log intensity ``(B, C, 16, 16, N)``, where ``valid`` is 1.
+def usable_pixels(blocks: Tensor, mask: Tensor) -> Tensor:
+    """Positive pixels outside saturated or filled areas, which would pass for the flattest of all."""
+    steps = (blocks - blocks.roll(1, 2)).abs_() + (blocks - blocks.roll(1, 3)).abs_()
+    steps += (blocks - blocks.roll((-1, -1), (2, 3))).abs_()
+    return mask & (blocks > 0) & (steps > 1e-5 * blocks)
 
-    Choosing blocks by their own variance would choose those whose speckle happens to be weak. So a block is
-    judged by the other three of its patch, and by itself only where it is far rougher than they are.
-    """
+
+def coarse_scatter(logs: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The arguments of :func:`flatness_weights` for log intensities ``(B, C, 16, 16, N)``, from 4x4 means."""
     counts = _cell_sums(valid)
     means = _cell_sums(logs * valid) / counts.clamp(min=1)
     centre = (means * counts).sum(2, keepdim=True) / counts.sum(2, keepdim=True).clamp(min=1)
     scatter = (counts * (means - centre).square()).sum((1, 2))
     freedom = ((counts > 0).sum(2) - 1).clamp(min=0).sum(1).to(logs.dtype)
+    return scatter, freedom, counts.sum(2).mean(1)
+
+
+def flatness_weights(scatter: Tensor, freedom: Tensor, pixels: Tensor) -> Tensor:
+    """Weights ``(B, N)`` that favour flat blocks, from each one's scatter, its degrees of freedom and pixels.
+
+    Choosing blocks by their own variance would choose those whose speckle happens to be weak. So a block is
+    judged by the other three of its patch, and by itself only where it is far rougher than they are.
+    """
     own = scatter / freedom.clamp(min=1)
     # A block without neighbours falls back on itself.
     around = (_other_three(scatter) + own) / (_other_three(freedom) + 1)
     roughness = torch.maximum(around, own / 2).clamp(min=1e-12).log()
-    pixels = counts.sum(2).mean(1)
     total = pixels.sum(1, keepdim=True).clamp(min=1)
-    rougher = torch.sigmoid(8 * (roughness[:, :, None] - roughness[:, None]))
-    rank = (rougher * pixels[:, None]).sum(2) / total
+    rougher = (roughness[:, :, None] - roughness[:, None]).mul_(8).sigmoid_()
+    rank = rougher.mul_(pixels[:, None]).sum(2) / total
     return (-(rank / (_ENOUGH_PIXELS / total).clamp(min=_FLAT_SHARE)).square()).exp()
 
 

@@ -10,15 +10,14 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.linalg.packing import dimension
-from sartorch.speckle.patches import BLOCK, flatness_weights, sample_blocks
+from sartorch.speckle.patches import BLOCK
 
 MAX_LOOKS = 1000.0
 MAX_CORRELATION = 0.9
 _LAGS = 6
-_SAMPLE_PATCHES = 192
 # Bounds the pull of point targets and clipped pixels. Single-look speckle exceeds it in 1 pair of 2600.
 _LARGEST_ROOT = 6.0
+_TIE = 3e-3
 _GRID = 61
 # Standard deviations, relative to the variogram: of one pair's contrast, of the model, of the slope.
 _PAIR_ERROR, _MODEL_ERROR, _SLOPE = 2.5, 0.01, 0.1
@@ -26,25 +25,14 @@ _HINT_ERROR = 0.5
 _ROOT_MOMENT = math.lgamma(0.75) - math.lgamma(0.5)
 
 
-def fit_speckle(planes: Tensor, mask: Tensor, looks: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The looks ``(B,)`` and correlation ``(B, 2)`` that the diagonal of ``planes`` shows."""
-    size = dimension(planes)
-    blocks, valid = sample_blocks(planes.detach()[:, :size], mask, max(_SAMPLE_PATCHES // size, 32))
-    variogram, pairs = measure_variogram(blocks, valid)
-    sill, correlation = fit_variogram(variogram, pairs, None if looks is None else sill_of(looks.double()))
-    return looks_of(sill).to(planes.dtype), correlation.to(planes.dtype)
+def measure_variogram(blocks: Tensor, valid: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The contrast ``(B, 2, lags)`` along both axes, and the number of pairs behind each value.
 
-
-def measure_variogram(blocks: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """The contrast ``(B, 2, lags)`` in flat blocks along both axes, and the pairs behind each value.
-
-    The contrast is averaged as a fourth root, as in Cressie and Hawkins' robust variogram.
+    ``blocks`` ``(B, C, 16, 16, N)`` are positive intensities, which count where ``valid`` is 1, with
+    ``weights`` ``(B, N)``. Contrasts are averaged as fourth roots, as in Cressie and Hawkins' variogram.
     """
-    usable = mask & (blocks > 0) & ~_is_constant(blocks)
-    blocks, valid = torch.where(usable, blocks, 1), usable.to(blocks.dtype)
-    weights = flatness_weights(blocks.log(), valid)
     inverse_root = valid * (2 * blocks).sqrt().rsqrt()
-    sums, counts = [], []
+    sums, counts, distinct = [], [], []
     for axis in (2, 3):
         for lag in range(1, _LAGS + 1):
             roots = torch.sub(*_shifted(blocks, axis, lag)).abs_().sqrt_()
@@ -52,11 +40,18 @@ def measure_variogram(blocks: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
                 roots.mul_(factor)
             sums.append(roots.clamp_(max=_LARGEST_ROOT).sum((1, 2, 3)))
             counts.append(torch.mul(*_shifted(valid, axis, lag)).sum((1, 2, 3)))
-    total, pairs = (
-        (torch.stack(values, 1).double() * weights[:, None]).sum(2).unflatten(1, (2, _LAGS))
-        for values in (sums, counts)
+            if lag in (1, _LAGS):
+                distinct.append((roots > _TIE).sum((1, 2, 3), dtype=roots.dtype))
+    total, pairs, untied = (
+        (torch.stack(values, 1).double() * weights[:, None]).sum(2).unflatten(1, (2, -1))
+        for values in (sums, counts, distinct)
     )
-    return (total / pairs.clamp(min=1e-30)) ** 4, pairs
+    variogram = (total / pairs.clamp(min=1e-30)) ** 4
+    # Nearest-neighbour resampling copies a share of the pixels. That lowers the mean contrast by the same
+    # share, but the mean of roots by its fourth power. Ties from quantisation show at every lag.
+    near, far = (1 - untied / pairs[..., :: _LAGS - 1].clamp(min=1e-30)).unbind(2)
+    copied = (near - 2 * far).clamp(0, 0.75)[..., None]
+    return torch.cat([variogram[..., :1] / (1 - copied) ** 3, variogram[..., 1:]], 2), pairs
 
 
 def fit_variogram(variogram: Tensor, pairs: Tensor, hint: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -87,6 +82,7 @@ def fit_variogram(variogram: Tensor, pairs: Tensor, hint: Tensor | None) -> tupl
     prior = (grid == 0) * math.log(8 * _GRID)
     posterior = (prior[:, None] + prior - misfit / 2).flatten(1).softmax(1).view_as(misfit)
     correlation = (torch.stack([posterior.sum(2), posterior.sum(1)], 1) * grid).sum(2)
+    correlation = correlation * pairs[..., 0].clamp(max=1)
     return level * (posterior * sill).sum((1, 2)), correlation
 
 
@@ -108,9 +104,3 @@ def looks_of(sill: Tensor) -> Tensor:
 
 def _shifted(blocks: Tensor, axis: int, lag: int) -> tuple[Tensor, Tensor]:
     return blocks.narrow(axis, 0, BLOCK - lag), blocks.narrow(axis, lag, BLOCK - lag)
-
-
-def _is_constant(blocks: Tensor) -> Tensor:
-    """Pixels of saturated or filled areas, which would pass for the flattest of all."""
-    steps = (blocks - blocks.roll(1, 2)).abs_() + (blocks - blocks.roll(1, 3)).abs_()
-    return steps + (blocks - blocks.roll((-1, -1), (2, 3))).abs_() < 1e-5 * blocks
