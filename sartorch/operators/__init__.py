@@ -1,0 +1,5 @@
+"""Linear measurement models, each a deepinv ``LinearPhysics`` with an exact adjoint."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

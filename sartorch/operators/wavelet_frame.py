@@ -1,0 +1,84 @@
+"""An orthogonal wavelet transform at every shift. It spares despeckling the import of deepinv."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ptwt
+import pywt
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1)]
+
+
+class WaveletFrame:
+    """The sub-bands of real images ``(B, C, H, W)``, which count as zero outside their edges.
+
+    Level j, from 1, has details ``(B, C, 3, S, h, w)``: three orientations, at S = 4^j shifts of the
+    image, or S = 1 if not ``undecimated``. The approximation ``(B, C, 1, S, h, w)`` comes last. White
+    noise has the same variance in every band as in the image.
+    """
+
+    def __init__(self, wavelet: str = "haar", levels: int = 3, undecimated: bool = True) -> None:
+        if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
+            raise ValueError(f"{wavelet!r} is not an orthogonal wavelet, such as haar, db2 or sym4")
+        if levels < 1:
+            raise ValueError(f"levels must be 1 or more, not {levels}")
+        self.wavelet, self.levels = wavelet, levels
+        self.shifts = _SHIFTS if undecimated else _SHIFTS[:1]
+        self.reach = (pywt.Wavelet(wavelet).dec_len - 1) * (2**levels - 1)
+
+    def analyse(self, x: Tensor) -> list[Tensor]:
+        """The details from fine to coarse, then the approximation."""
+        bands, smooth = [], x[:, :, None]
+        for _ in range(self.levels):
+            shifted = [functional.pad(smooth, (left, 1 - left, top, 1 - top)) for top, left in self.shifts]
+            smooth, details = ptwt.wavedec2(torch.cat(shifted, 2), self.wavelet, mode="zero", level=1)
+            bands.append(torch.stack(details, 2))
+        return [*bands, smooth[:, :, None]]
+
+    def synthesise(self, bands: Sequence[Tensor], size: Sequence[int]) -> Tensor:
+        """The images of this ``size`` (H, W) that the bands describe, averaged over the shifts."""
+        smooth = bands[-1][:, :, 0]
+        for level in reversed(range(self.levels)):
+            height, width = bands[level - 1].shape[-2:] if level else size
+            shifted = ptwt.waverec2((smooth, bands[level].unbind(2)), self.wavelet)  # type: ignore[arg-type]
+            aligned = [
+                part[..., top : top + height, left : left + width]
+                for part, (top, left) in zip(shifted.chunk(len(self.shifts), 2), self.shifts, strict=True)
+            ]
+            smooth = sum(aligned[1:], aligned[0]) / len(aligned)
+        return smooth[:, :, 0]
+
+    def detail_variances(self, correlation: Tensor) -> Tensor:
+        """The variances ``(B, levels, 3)`` of the details of unit noise with a Gaussian autocorrelation.
+
+        ``correlation`` ``(B, 2)`` is its value at lag 1, between rows and between columns.
+        """
+        wavelet, smooth, variances = pywt.Wavelet(self.wavelet), np.ones(1), []
+        for level in range(self.levels):
+            dilation = np.eye(2**level)[0]
+            smooth, detail = (np.convolve(smooth, np.kron(f, dilation)) for f in wavelet.filter_bank[:2])
+            (low_rows, low_columns), (high_rows, high_columns) = (
+                _filtered_variance(taps, correlation).unbind(1) for taps in (smooth, detail)
+            )
+            variances.append(
+                torch.stack([high_rows * low_columns, low_rows * high_columns, high_rows * high_columns], 1)
+            )
+        return torch.stack(variances, 1)
+
+
+def _filtered_variance(taps: np.ndarray, correlation: Tensor) -> Tensor:
+    lags = torch.arange(1 - len(taps), len(taps), dtype=correlation.dtype, device=correlation.device)
+    overlaps = lags.new_tensor(np.correlate(taps, taps, "full").tolist())
+    return (overlaps * correlation[..., None] ** lags.square()).sum(-1)
+
+
+def mirror(x: Tensor, margin: int) -> Tensor:
+    """Images ``(..., H, W)`` with a mirrored margin, which may be wider than they are."""
+    for axis in (-2, -1):
+        length = x.shape[axis]
+        folded = torch.arange(-margin, length + margin, device=x.device) % (2 * length)
+        x = x.index_select(axis, torch.minimum(folded, 2 * length - 1 - folded))
+    return x
