@@ -88,16 +88,17 @@ def main() -> None:
     if options.measure:
         measure(options.measure[0], options.measure[1], options)
         return
-    print("| scene | side | peak memory, GB | wall, us/pixel | CPU, us/pixel | wall against a tenth |")
-    print("|---|---|---|---|---|---|")
+    print("| scene | side | peak memory, GB | wall, us/pixel | CPU, us/pixel | wall ratio | CPU ratio |")
+    print("|---|---|---|---|---|---|---|")
     for name, full, dimension in (("GeoTIFF", options.geotiff, 1), ("C3 folder", options.c3, 3)):
         times = []
         for side in (round(full / 10**0.5), full) if full else ():
             costs = run(side, dimension, options.folder)
             wall, cpu = (1e6 * costs[key] / side**2 for key in ("wall", "cpu"))
-            times.append(wall)
-            cells = f"{costs['bytes'] / 1e9:.2f} | {wall:.3f} | {cpu:.3f} | {wall / times[0]:.2f}"
-            print(f"| {name} | {side} | {cells} |", flush=True)
+            times.append((wall, cpu))
+            cells = f"{costs['bytes'] / 1e9:.2f} | {wall:.3f} | {cpu:.3f}"
+            ratios = f"{wall / times[0][0]:.2f} | {cpu / times[0][1]:.2f}"
+            print(f"| {name} | {side} | {cells} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from sartorch.pipeline.cluster import Runner
 
 _METHODS = "mulog, split-bregman, wistv, cauchy, refined-lee or boxcar."
-_DENOISERS = "tv, dncnn, drunet, bm3d or a checkpoint. By default the method's best."
+_DENOISERS = (
+    "default, tv, dncnn, drunet, bm3d, a checkpoint's path, or deepinv:drunet[:FILE], which downloads "
+    "deepinv's weights unless FILE has them. By default the method's best."
+)
 _FORMATS = "geotiff, cog, envi, polsarpro, dimap, hdf5, npy, npz, mat, png or bmp. By default the input's."
 
 
@@ -117,14 +120,15 @@ def _print_report(source: str, report: Report, settings: DespeckleSettings) -> N
     count = len(metadata.channels)
     content = f"{metadata.basis}{count}" if metadata.basis else f"{count} band{'s' * (count > 1)}"
     origin = "given" if settings.looks else "single-look data" if metadata.single_look else "estimated"
-    looks = ", ".join(f"{value:.3g}" for value in report.looks)
+    looks = ", ".join(f"{round(value, 2):g}" for value in report.looks)
     _say(f"{source} -> {report.output}")
     units = f"{metadata.units} ({metadata.units_reason})"
     _say(f"  {report.shape[0]} x {report.shape[1]}, {content}; units: {units}; looks: {looks} ({origin})")
     resumed = (
         [f"resumed with {report.resumed_tiles} of {report.tiles} tiles done"] if report.resumed_tiles else []
     )
-    for note in [*metadata.notes, *resumed]:
+    smooth = ["the scene has almost no speckle; was it filtered or resampled?"] * (min(report.looks) > 200)
+    for note in [*metadata.notes, *smooth, *resumed]:
         _say(f"  {note}")
 
 

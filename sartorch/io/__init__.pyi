@@ -7,6 +7,7 @@ from .reading import ReadOptions as ReadOptions
 from .reading import SceneReader as SceneReader
 from .reading import open_scene as open_scene
 from .reading import read as read
+from .reading import read_single_look as read_single_look
 from .scene import Metadata as Metadata
 from .scene import Scene as Scene
 from .window import Window as Window

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def find_scenes(path: str | os.PathLike[str], exclude: Path | None = None) -> li
         found = list(_search(path, skipped, set()))
     elif is_collection(path):
         found = []
+        if skipped in Path(re.split(r"[*?[]", str(path))[0] + "_").resolve().parents:
+            skipped = None  # The glob itself points into that folder.
         for match in sorted(map(Path, glob.glob(str(path), recursive=True))):  # noqa: PTH207 (may be absolute)
             if skipped and skipped in (match.resolve(), *match.resolve().parents):
                 continue

@@ -48,6 +48,16 @@ class Layout:
             return np.stack([values[index] for index in self.indexes])
         if self.kind == "matrix":
             return assemble_matrices(self.elements, [values[index] for index in self.indexes])
+        vector = self.vector(values)
+        powers = [channel.real**2 + channel.imag**2 for channel in vector]
+        if len(vector) == 1:
+            return np.stack(powers)
+        pairs = [(i, j) for i in range(len(vector)) for j in range(i, len(vector))]
+        planes = [powers[i] if i == j else vector[i] * vector[j].conj() for i, j in pairs]
+        return assemble_matrices([Element("C", i, j) for i, j in pairs], planes)
+
+    def vector(self, values: Values) -> list[np.ndarray]:
+        """The complex channels (h, w) of a vector or an interferogram."""
         if self.kind == "interferogram":
             first, second, phase = (values[index] for index in self.indexes)
             vector = [first, second * np.exp(-1j * phase)]
@@ -58,12 +68,7 @@ class Layout:
             ]
         if self.reciprocal:
             vector = [vector[0], (vector[1] + vector[2]) / 2**0.5, vector[3]]
-        powers = [channel.real**2 + channel.imag**2 for channel in vector]
-        if len(vector) == 1:
-            return np.stack(powers)
-        pairs = [(i, j) for i in range(len(vector)) for j in range(i, len(vector))]
-        planes = [powers[i] if i == j else vector[i] * vector[j].conj() for i, j in pairs]
-        return assemble_matrices([Element("C", i, j) for i, j in pairs], planes)
+        return vector
 
     def with_reciprocity(self) -> Layout:
         """The C3 layout of four single-look polarisations; any other layout stays as it is."""
@@ -93,6 +98,7 @@ def find_layout(bands: Bands, sample: Values) -> Layout:
     """Tell the layout from the bands' names and types, or else from a sample of their values."""
     layout = (
         named_layout(bands)
+        or _complex_matrix(bands, sample)
         or _complex_channels(bands)
         or _unnamed_matrix(bands, sample)
         or _unnamed_quadrature(bands, sample)
@@ -197,6 +203,22 @@ def _interferogram(bands: Bands) -> Layout | None:
     channels = tuple(bands[index].name for index in amplitudes)
     note = f"{channels[0]}, {channels[1]} and {bands[phases[0]].name} make an InSAR pair"
     return Layout("interferogram", ((*amplitudes, *phases),), channels, "C", note=note)
+
+
+def _complex_matrix(bands: Bands, sample: Values) -> Layout | None:
+    """Complex bands that list a matrix or its upper triangle by rows: those of the diagonal are real."""
+    if any(band.dtype.kind != "c" for band in bands.values()):
+        return None
+    is_real = [bool((np.abs(x.imag) <= 1e-4 * x.real).all()) for x in sample.values()]
+    dimension = sum(is_real)
+    square = [Element("C", row, column) for row in range(dimension) for column in range(dimension)]
+    upper = [element for element in square if element.row <= element.column]
+    for elements in (square, upper) if dimension > 1 else ():
+        if is_real == [element.row == element.column for element in elements]:
+            group = tuple(index for index, element in zip(bands, elements, strict=True) if element in upper)
+            note = f"the complex bands are taken for a C{dimension} matrix, by rows"
+            return Layout("matrix", (group,), matrix_channels("C", dimension), "C", tuple(upper), note=note)
+    return None
 
 
 def _complex_channels(bands: Bands) -> Layout | None:

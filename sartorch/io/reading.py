@@ -56,6 +56,12 @@ def read(source: Source, units: str | None = None, options: ReadOptions | None =
         return reader.read()
 
 
+def read_single_look(source: Source, options: ReadOptions | None = None) -> np.ndarray:
+    """The complex channels (C, H, W) of a single-look product, with NaN as nodata."""
+    with open_scene(source, options=options) as reader:
+        return reader.read_single_look()
+
+
 def open_scene(source: Source, units: str | None = None, options: ReadOptions | None = None) -> SceneReader:
     """Open a file or product folder for reading by windows.
 
@@ -88,6 +94,8 @@ def _joined(rasters: Sequence[Raster]) -> Raster:
     for raster in rasters:
         if len(raster.bands) == 1 and not names.polarisation(raster.bands[0].name):
             raster.bands = [replace(raster.bands[0], name=raster.path.stem)]
+        if recorded := raster.tags.get(record.UNITS):
+            raster.bands = [replace(band, unit=band.unit or recorded) for band in raster.bands]
     kinds = {any(band.dtype.kind == "c" for band in raster.bands) for raster in rasters}
     joined = Stack(rasters[0].path, "joined", rasters)
     if len(kinds) > 1 and not all(names.parse_element(band.name) for band in joined.bands):
@@ -151,6 +159,14 @@ class SceneReader:
         georeference = self.metadata.georeference.shifted(window.row, window.column)
         metadata = replace(self.metadata, georeference=georeference)
         return Scene(pixels, metadata, self.read_ancillary(window))
+
+    def read_single_look(self, window: Window | None = None) -> np.ndarray:
+        """The complex channels (C, h, w) from which `read` makes power, with NaN as nodata."""
+        if not self.metadata.single_look:
+            raise ValueError(f"{self.path} is not single-look complex: it holds power, without its phase")
+        window = Window(*window) if window else Window.whole(self.shape)
+        window.check_inside(self.shape)
+        return np.stack(self._layout.vector(self._values(window, self._stored(window, self._layout.indexes))))
 
     def close(self) -> None:
         self._raster.close()

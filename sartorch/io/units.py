@@ -59,6 +59,9 @@ def decide_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequen
         if declared.units != "db" and evidence.reason == MOSTLY_NEGATIVE:
             raise _undecided(f"{declared.reason} says {declared.units}, but {evidence.reason}")
         return declared
+    medians = [np.median(x) for band in samples if (x := _finite(band)).size]
+    if medians and min(medians) < -6 and max(medians) > 0:
+        raise _undecided("some bands look like dB and some do not, so choose some with --bands")
     integers = all(band.dtype.kind in "ui" and not band.is_scaled for band in bands)
     if hinted := _hinted(bands, raster.tags, raster.path.stem):
         if hinted.units == "intensity" and evidence.likely == "amplitude":
@@ -78,6 +81,10 @@ def decide_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequen
     if is_array and not evidence.doubtful:
         return Decision("intensity", "assumed for a NumPy array, as by sartorch.despeckle")
     raise _undecided(evidence.reason)
+
+
+def _finite(windows: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([window[np.isfinite(window)] for window in windows])
 
 
 def _undecided(why: str) -> ValueError:

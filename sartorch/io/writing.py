@@ -180,7 +180,7 @@ class SceneWriter:
             units=tuple(units if name in power else "" for name in order),
             basis=basis,
             georeference=metadata.georeference,
-            tags=tags | record.make(self._settings, units, channels, basis),
+            tags=tags | record.make(self._settings, units, channels if named else (), basis),
             storage=metadata.storage,
         )
         self._output.write(Window(*window), planes, spec)

@@ -1,7 +1,7 @@
 """Many scenes in one run: where each result goes, which are done already, and which failed."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
@@ -113,7 +113,9 @@ def run_batch(
     called with amounts of work that add up to that of the jobs.
     """
     runner = runner or Runner()
-    protected = [file for job in jobs for file in job.files]
+    inputs_in: defaultdict[Path, list[Path]] = defaultdict(list)
+    for file in (file for job in jobs for file in job.files):
+        inputs_in[file.resolve().parent].append(file)
 
     def run(job: Job) -> Outcome:
         shares: list[float] = []
@@ -126,6 +128,10 @@ def run_batch(
         try:
             if job.error:
                 return Outcome(job, "failed", job.error)
+            # Only the folders that a result touches, so that the cost is not quadratic in the batch.
+            output = job.output.resolve()
+            folders = (output.parent, output, output.with_suffix(".data"))
+            protected = [file for folder in folders for file in inputs_in.get(folder, ())]
             if not overwrite and _is_finished(job, settings, protected):
                 return Outcome(job, "kept")
             report = despeckle_file(

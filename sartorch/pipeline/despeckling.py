@@ -28,8 +28,9 @@ from sartorch.solvers.despeckler import Despeckler
 from sartorch.tasks.arrays import choose_device
 from sartorch.tasks.despeckling import make_despeckler
 
-_TILE_VALUES = 2**21
-_TILE_SIZES = (256, 1024)
+# With its overlap. The default network takes about 400 bytes for each value, and a run must fit in 2 GB.
+_TILE_VALUES = 1_800_000
+_TILE_SIZES = (128, 1024)
 _GPU_BATCH = 8
 
 
@@ -110,7 +111,7 @@ def despeckle_file(
     with open_scene(source, options=settings.reading) as reader:
         metadata = reader.metadata
         check_output(output, overwrite, [*metadata.files, *protected])
-        size = settings.tile or int(np.clip(isqrt(_TILE_VALUES // reader.planes), *_TILE_SIZES))
+        size = settings.tile or _tile_size(reader, solver.halo)
         tiles = plan_tiles(reader.shape, size, solver.halo, solver.alignment)
         _check_space(reader, output)
         tile_solver = TileSolver(solver, metadata.basis, settings.device, _GPU_BATCH if on_gpu else 1)
@@ -144,6 +145,12 @@ def despeckle_file(
                     cache.clear()  # The same request would only fail again.
                 raise
     return Report(output, reader.shape, metadata, looks, len(tiles), cache.reused if cache else 0)
+
+
+def _tile_size(reader: SceneReader, halo: int) -> int:
+    # Separate bands are solved one after another, and cost only their storage.
+    planes = reader.planes if reader.is_covariance else -(-reader.planes // 8)
+    return int(np.clip(isqrt(_TILE_VALUES // planes) - 2 * halo, *_TILE_SIZES))
 
 
 def _calibrate(

@@ -139,6 +139,9 @@ def test_single_look_files_join_in_polarisation_order(gdal_file, single_look):
     scene = io.read([gdal_file("s1-vh.tif", vh), gdal_file("s1-vv.tif", vv)])
     assert scene.channels == ("VV", "VH")
     assert_allclose(scene.pixels, outer(vv, vh), atol=1e-5)
+    assert_array_equal(io.read_single_look(scene.metadata.files), [vv, vh])
+    with pytest.raises(ValueError, match="not single-look"):
+        io.read_single_look(gdal_file("power.tif", abs(vv) ** 2), ReadOptions("intensity"))
 
 
 def test_an_insar_pair_joins_in_the_order_given(gdal_file, single_look, tmp_path):
@@ -335,3 +338,20 @@ def test_folders_and_globs(tmp_path, gdal_file, polsarpro, matrices, speckle):
     assert io.find_scenes(tmp_path, exclude=tmp_path / "deep") == [files[0], folder]
     assert io.find_scenes(tmp_path / "**/*.tif") == files[1:]
     assert io.find_scenes(files[0]) == files[:1]
+    assert io.find_scenes(tmp_path / "deep/*.tif", exclude=tmp_path) == files[1:]
+
+
+@pytest.mark.parametrize("entries", [[0, 1, 2, 3], [0, 1, 3]])
+def test_complex_bands_of_a_matrix_are_no_single_look_channels(gdal_file, matrices, entries):
+    field = matrices(2)
+    scene = io.read(gdal_file("a.tif", np.moveaxis(field.reshape(20, 30, 4), -1, 0)[entries]))
+    assert_array_equal(scene.pixels, field)
+
+
+def test_pages_of_a_tiff_are_bands(gdal_file, speckle):
+    pages = speckle(2, 40, 40)
+    gdal_file("a.tif", pages[0])
+    gdal_file("a.tif", pages[1], APPEND_SUBDATASET="YES")
+    path = gdal_file("a.tif", pages[0, :9, :9], APPEND_SUBDATASET="YES")
+    assert_array_equal(io.read(path).pixels, pages)
+    assert_array_equal(io.read(path, options=ReadOptions(dataset="2")).pixels, pages[1:])

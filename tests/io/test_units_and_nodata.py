@@ -146,3 +146,9 @@ def test_a_little_data_in_a_large_empty_scene_is_found(gdal_file, speckle):
     values[135:205, 135:205] = 10 * np.log10(speckle(70, 70))
     with io.open_scene(gdal_file("a.tif", values)) as reader:
         assert reader.metadata.units == "db"
+
+
+def test_bands_in_different_units_are_refused(gdal_file, speckle):
+    power = speckle(64, 64)
+    with pytest.raises(ValueError, match="some bands look like dB"):
+        io.read([gdal_file("a.tif", power), gdal_file("b.tif", 10 * np.log10(power))])

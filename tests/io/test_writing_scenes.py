@@ -180,3 +180,13 @@ def test_a_full_disk_is_an_error_and_leaves_nothing(tmp_path, speckle, name):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_grid_of_points_does_not_shift(gdal_file, speckle, tmp_path):
+    grid = {"crs": UTM.crs, "transform": rasterio.Affine(30, 0, 600, 0, -30, 900)}
+    io.write(
+        io.read(gdal_file("a.tif", speckle(64, 64), tags={"AREA_OR_POINT": "Point"}, **grid)),
+        tmp_path / "b.tif",
+    )
+    with rasterio.open(tmp_path / "b.tif") as file:
+        assert (file.transform, file.tags()["AREA_OR_POINT"]) == (grid["transform"], "Point")

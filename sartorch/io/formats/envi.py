@@ -157,7 +157,7 @@ class EnviSink(Sink):
     def finish(self) -> None:
         spec = self.spec
         # The format cannot escape the characters that part or close a list.
-        labels = ", ".join(re.sub(r"[,{}\x00-\x1f]", "_", name) for name in spec.names)
+        labels = ",\n".join(re.sub(r"[,{}\x00-\x1f]", "_", name) for name in spec.names)
         entries = {
             "description": "{Written by sartorch}",
             "samples": spec.shape[1],
@@ -170,7 +170,7 @@ class EnviSink(Sink):
             "byte order": int(self._big_endian),
             "band names": f"{{{labels}}}",
             **{key: f"{{{text}}}" for key, text in _map_entries(spec.georeference).items()},
-            **({} if spec.nodata is None else {"data ignore value": repr(spec.nodata)}),
+            **({} if spec.nodata is None else {"data ignore value": repr(spec.nodata).replace("nan", "NaN")}),
             **{
                 key.lower(): quote(text, safe=' ",:[]/')
                 for key, text in spec.tags.items()

@@ -4,7 +4,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ..georeference import ControlPoint, Georeference
-from ..raster import MAX_PIECE_BYTES, Band, Raster
+from ..raster import MAX_BANDS, MAX_PIECE_BYTES, Band, Raster, Stack
 from ..window import Window, spread_windows
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
@@ -90,25 +90,36 @@ def georeference_profile(georeference: Georeference) -> dict[str, Any]:
 
 def open_raster(path: Path, dataset: str | None = None) -> Raster:
     try:
-        with opening():
-            source = rasterio.open(path.absolute())
-            if source.subdatasets and (dataset or not source.count):
-                with source:
-                    name = _choose_subdataset(path, source.subdatasets, dataset)
-                source = rasterio.open(name)
-            try:
-                return GdalRaster(path, source)
-            except BaseException:
-                source.close()
-                raise
+        with opening(), ExitStack() as on_error:
+            sources = [_open(path.absolute(), on_error)]
+            names = sources[0].subdatasets
+            if names and (dataset or not sources[0].count or sources[0].driver == "GTiff"):
+                pages = sources[0].driver == "GTiff" and not dataset
+                sources[0].close()
+                chosen = names[: MAX_BANDS + 1] if pages else [_choose_subdataset(path, names, dataset)]
+                sources = [_open(name, on_error) for name in chosen]
+            # The pages of a TIFF are more bands, unless they are thumbnails.
+            for source in sources:
+                if source.shape != sources[0].shape:
+                    source.close()
+            parts = [GdalRaster(path, source) for source in sources if not source.closed]
+            raster = parts[0] if len(parts) == 1 else Stack(path, parts[0].format, parts)
+            on_error.pop_all()
+            return raster
     except GDAL_ERRORS as error:
         raise ValueError(f"{path} is damaged or in no known format: {root_cause(error)}") from error
 
 
+def _open(name: str | Path, on_error: ExitStack) -> rasterio.DatasetReader:
+    source = rasterio.open(name)
+    on_error.callback(source.close)
+    return source
+
+
 def _choose_subdataset(path: Path, found: Sequence[str], wanted: str | None) -> str:
-    labels = {name.rpartition(":")[2].strip("/"): name for name in found}
-    if len(labels) < len(found):
-        labels = {name.replace(str(path.absolute()), "").replace("::", ":"): name for name in found}
+    # GDAL names them DRIVER:path:variable, or DRIVER:variable:path.
+    own_parts = (name.partition(":")[2].replace(str(path.absolute()), "") for name in found)
+    labels = {part.strip(':/"'): name for part, name in zip(own_parts, found, strict=True)}
     if wanted is None and len(found) == 1:
         return found[0]
     if wanted not in labels:
