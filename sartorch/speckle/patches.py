@@ -58,16 +58,16 @@ def coarse_scatter(logs: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return scatter, freedom, counts.sum(2).mean(1)
 
 
-def flatness_weights(scatter: Tensor, freedom: Tensor, pixels: Tensor) -> Tensor:
+def flatness_weights(scatter: Tensor, freedom: Tensor, pixels: Tensor, outlier: float = 2.0) -> Tensor:
     """Weights ``(B, N)`` that favour flat blocks, from each one's scatter, its degrees of freedom and pixels.
 
     Choosing blocks by their own variance would choose those whose speckle happens to be weak. So a block is
-    judged by the other three of its patch, and by itself only where it is far rougher than they are.
+    judged by the other three of its patch, and by itself only where it is ``outlier`` times rougher.
     """
     own = scatter / freedom.clamp(min=1)
     # A block without neighbours falls back on itself.
     around = (_other_three(scatter) + own) / (_other_three(freedom) + 1)
-    roughness = torch.maximum(around, own / 2).clamp(min=1e-12).log()
+    roughness = torch.maximum(around, own / outlier).clamp(min=1e-12).log()
     total = pixels.sum(1, keepdim=True).clamp(min=1)
     rougher = (roughness[:, :, None] - roughness[:, None]).mul_(8).sigmoid_()
     rank = rougher.mul_(pixels[:, None]).sum(2) / total

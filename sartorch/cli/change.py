@@ -1,0 +1,111 @@
+"""sartorch change"""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sartorch.cli._options import Device, Json, Looks, Output, Overwrite, Seed, Units
+from sartorch.cli._reading import Bands, Dataset, Nodata, Reciprocal, read_options
+
+if TYPE_CHECKING:
+    from sartorch.pipeline.change import ChangeReport
+
+
+def command(
+    inputs: Annotated[list[Path], typer.Argument(help="Co-registered dates: files, folders or globs.")],
+    output: Output,
+    test: Annotated[
+        str,
+        typer.Option(
+            metavar="proportionality|low-rank|equality",
+            help="By default proportionality, which ignores a change of power alone, for matrices, "
+            "and equality for intensities.",
+            show_default=False,
+        ),
+    ] = "auto",
+    pfa: Annotated[float, typer.Option(help="The share of unchanged pixels that may be marked.")] = 1e-3,
+    rank: Annotated[
+        str, typer.Option(metavar="R|auto", help="The signal's rank in the low-rank tests.")
+    ] = "1",
+    window: Annotated[
+        int | None, typer.Option(help="The odd side of the window. By default it follows from the looks.")
+    ] = None,
+    looks: Looks = None,
+    correlation: Annotated[
+        float | None, typer.Option(help="The speckle's lag-1 intensity correlation. Estimated if not given.")
+    ] = None,
+    noise: Annotated[
+        float | None, typer.Option(help="Linear noise power per channel. Estimated per window if not given.")
+    ] = None,
+    date: Annotated[
+        int | None, typer.Option(help="Test only this date, counted from 1, against the others.")
+    ] = None,
+    stacked: Annotated[bool, typer.Option("--stacked", help="The bands of one file are the dates.")] = False,
+    tile: Annotated[int | None, typer.Option(help="The side of a tile, in pixels.")] = None,
+    units: Units = None,
+    bands: Bands = None,
+    dataset: Dataset = None,
+    nodata: Nodata = None,
+    reciprocal: Reciprocal = None,
+    device: Device = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Map change in a time series: the statistic, the mask, the first date of change, and a picture.
+
+    OUTPUT is a raster with one band for each map, or a folder with one GeoTIFF for each. Dates are sorted
+    by the dates in their names, if all have one, and the VV and VH files of one date are joined.
+
+    Example: sartorch change before.tif after.tif -o change.tif --pfa 1e-4
+    """
+    if rank != "auto" and not rank.isdecimal():
+        raise ValueError(f"--rank takes a whole number or auto, not {rank!r}")
+    if date is not None and date < 1:
+        raise ValueError(f"--date counts from 1, and cannot be {date}")
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from sartorch.pipeline.change import detect_change_files
+    from sartorch.tasks.change_detector import ChangeSettings
+
+    chosen_rank, index = None if rank == "auto" else int(rank), None if date is None else date - 1
+    settings = ChangeSettings(test, chosen_rank, window, looks, noise, index, pfa, correlation, seed)
+    reading = read_options(units, bands, dataset, nodata, reciprocal)
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Detecting change", total=1.0)
+        report = detect_change_files(
+            inputs,
+            output,
+            settings,
+            reading,
+            stacked,
+            overwrite,
+            device,
+            tile,
+            lambda share: progress.advance(task, share),
+        )
+    typer.echo(json.dumps(report.as_json(), indent=2) if as_json else "\n".join(_summary(report)))
+
+
+def _summary(report: "ChangeReport") -> list[str]:
+    used, changed = report.settings, sum(report.first_changes)
+    rows, columns = used.correlation_pair or (0, 0)
+    lines = [
+        *report.notes,
+        f"{len(report.dates)} dates, from {report.dates[0]} to {report.dates[-1]}",
+        f"{used.test} test{f' of rank {used.rank}' if used.rank else ''}, {used.window}x{used.window} window, "
+        f"{used.looks:.3g} looks, correlation {rows:.2f} and {columns:.2f}",
+        f"{changed:,} of {report.pixels:,} pixels changed ({changed / max(report.pixels, 1):.2%}) "
+        f"at a false-alarm rate of {used.pfa:g}",
+    ]
+    if len(report.dates) > 2:
+        rows_by_date = enumerate(zip(report.dates, report.first_changes, strict=True), 1)
+        lines += [
+            f"{number:4}  {label}  {count:>11,} first changed" for number, (label, count) in rows_by_date
+        ]
+    return [*lines, f"wrote {', '.join(map(str, report.outputs))}"]

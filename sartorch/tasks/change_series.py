@@ -1,0 +1,155 @@
+"""A stack of dates, checked, and the sample covariances of its windows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from sartorch.linalg.packing import dimension, identity, trace, unpack
+from sartorch.speckle.fields import as_planes, covariance, has_values
+
+MAX_CHANNELS = 12
+# The matrix entries of one batch of windows. Large batches spread the cost of the few slow windows.
+BATCH_VALUES = 2**21
+_DARK_QUANTILE = 0.01
+
+
+@dataclass(frozen=True)
+class Series:
+    """Co-registered dates.
+
+    Attributes:
+        planes: packed matrices ``(T, D*D, H, W)``, or bands of intensity ``(T, C, H, W)``; 0 at nodata.
+        mask: ``(T, 1, H, W)``, true where a date has all its channels.
+    """
+
+    planes: Tensor
+    mask: Tensor
+    is_matrix: bool
+    single_look: bool = False
+
+    @property
+    def size(self) -> int:
+        """D, which is 1 for bands."""
+        return dimension(self.planes) if self.is_matrix else 1
+
+    @property
+    def bands(self) -> int:
+        """C, which is 1 for matrices."""
+        return 1 if self.is_matrix else self.planes.shape[1]
+
+    @property
+    def intensities(self) -> Tensor:
+        """``(T, D or C, H, W)``."""
+        return self.planes[:, : self.size * self.bands]
+
+    def dark_level(self) -> float:
+        """An intensity that few positive pixels are below, or 1 if none is positive."""
+        values = self.intensities.detach()[self.mask.expand_as(self.intensities)]
+        positive = values[values > 0]
+        if len(values) and float((values < 0).float().mean()) > 0.5:
+            raise ValueError("most intensities are negative; convert dB to linear power first")
+        return (
+            float(positive.kthvalue(int(len(positive) * _DARK_QUANTILE) + 1).values) if len(positive) else 1.0
+        )
+
+    def with_dark_pixels(self, level: float) -> "Series":
+        """The series with ``level`` at pixels of zero or negative power, which are dark and not missing."""
+        power, unit = (trace(self.planes), identity(self.planes)) if self.is_matrix else (self.planes, 1.0)
+        return replace(self, planes=torch.where(self.mask & (power <= 0), level * unit, self.planes))
+
+    def windows(self, side: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """In batches, row by row, the means of the window around every pixel, and its valid pixels ``(N, T)``.
+
+        Means are ``(N, T, D, D)`` or ``(N, T, C)``. A date that lacks the pixel itself has a count of 0.
+        """
+        dates, planes, height, width = self.planes.shape
+        reach, batch = side // 2, max(BATCH_VALUES // (dates * planes), 256)
+        rows = max(batch // width, 2 * side)
+        for top in range(0, height, rows):
+            first, last = max(top - reach, 0), min(top + rows, height)
+            padded, core = slice(first, last + reach), slice(top - first, last - first)
+            mask = self.mask[:, :, padded].to(self.planes.dtype)
+            pixels = (box_sum(mask, side) * mask)[:, :, core].flatten(2)
+            sums = box_sum(self.planes[:, :, padded], side)[:, :, core].flatten(2)
+            pieces = -(-sums.shape[2] // batch)
+            for part, count in zip(sums.chunk(pieces, 2), pixels.chunk(pieces, 2), strict=True):
+                yield self._means(part, count)
+
+    def windows_at(self, side: int, places: Tensor) -> tuple[Tensor, Tensor]:
+        """As one batch of :meth:`windows`, around the pixels with the flat indexes ``places``."""
+        height, width = self.planes.shape[2:]
+        steps = torch.arange(side, device=places.device) - side // 2
+        rows, columns = (
+            (places // width)[:, None, None] + steps[:, None],
+            (places % width)[:, None, None] + steps,
+        )
+        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        rows, columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
+        sums = torch.stack([(date[:, rows, columns] * inside).sum((2, 3)) for date in self.planes])
+        pixels = (self.mask[:, :, rows, columns] & inside).sum((3, 4)) * self.mask.flatten(2)[..., places]
+        return self._means(sums, pixels)
+
+    def _means(self, sums: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        # A statistic is a small difference of likelihoods that grow with the SNR.
+        precision = torch.float32 if sums.device.type == "mps" else torch.float64
+        pixels = pixels.to(precision)
+        means = sums.to(precision) / pixels.clamp(min=1)
+        means = unpack(means[:, :, None])[:, 0].transpose(0, 1) if self.is_matrix else means.permute(2, 0, 1)
+        return means.contiguous(), pixels[:, 0].T.contiguous()
+
+
+def box_sum(planes: Tensor, side: int) -> Tensor:
+    """Sums over a centred square, cut at the image's edge. Running sums would lose dark pixels to bright."""
+    result = functional.pad(planes, (side // 2,) * 4)
+    for axis in (-2, -1):
+        source, length = result, planes.shape[axis]
+        result = source.narrow(axis, 0, length).clone()
+        for shift in range(1, side):
+            result += source.narrow(axis, shift, length)
+    return result
+
+
+def as_series(stack: Tensor) -> Series:
+    """Check a stack; see ``detect_change`` for its shapes."""
+    _check_shape(stack)
+    if not stack.is_complex() or stack.ndim == 3:
+        power = stack.real.square() + stack.imag.square() if stack.is_complex() else stack
+        power = power.to(torch.promote_types(power.dtype, torch.float32))
+        power = power if power.ndim == 4 else power[:, None]
+        mask = power.isfinite().all(1, keepdim=True)
+        return Series(torch.where(mask, power, 0), mask, False, stack.is_complex())
+    dates = [as_planes(covariance(date) if stack.ndim == 4 else date) for date in stack]
+    planes, mask = (torch.cat(parts) for parts in zip(*dates, strict=True))
+    return Series(planes, mask, stack.shape[-1] > 1, stack.ndim == 4)
+
+
+def check_dates(count: int) -> None:
+    if count < 2:
+        raise ValueError(
+            f"change detection needs at least two dates, not {'a single date' if count else 'none'}"
+        )
+
+
+def _check_shape(stack: Tensor) -> None:
+    shape = tuple(stack.shape)
+    if stack.ndim == 2:
+        raise ValueError(f"shape {shape} is a single date; change detection needs at least two, as (T, H, W)")
+    fits = stack.ndim in (3, 4) or (stack.ndim == 5 and stack.is_complex() and shape[3] == shape[4])
+    if not fits or stack.dtype == torch.bool or 0 in shape[1:]:
+        raise ValueError(
+            "expected complex vectors (T, H, W, D), complex covariances (T, H, W, D, D), or real "
+            f"intensities (T, H, W) or (T, C, H, W); got {stack.dtype} of shape {shape}"
+        )
+    check_dates(len(stack))
+    if stack.is_complex() and stack.ndim > 3 and shape[-1] > MAX_CHANNELS:
+        raise ValueError(
+            f"shape {shape} has {shape[-1]} channels on its last axis; the limit is {MAX_CHANNELS}"
+        )
+    if stack.ndim == 4 and not stack.is_complex() and shape[3] <= 4 and min(shape[1:3]) > MAX_CHANNELS:
+        raise ValueError(f"real shape {shape} is ambiguous: bands of intensity go first, as (T, C, H, W)")
+    square = stack.ndim == 4 and stack.is_complex() and shape[2] == shape[3] and has_values(stack)
+    if square and torch.allclose(stack, stack.mH, 1e-3, 0, equal_nan=True):
+        raise ValueError(f"shape {shape} holds the covariances of a single date; at least two are needed")

@@ -1,0 +1,59 @@
+"""How far texture within a window inflates a statistic.
+
+The tests take a window's pixels to have one mean. Where a few bright ones dominate it, its mean is worth
+fewer samples than it has pixels, and unchanged towns and edges would raise alarms. The mean over the dates
+shows that texture.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from sartorch.linalg.decomposition import eigh
+from sartorch.linalg.packing import pack, unpack
+from sartorch.solvers.low_rank import NOISE_FLOOR
+from sartorch.tasks.change_series import BATCH_VALUES, Series, box_sum
+from sartorch.tasks.change_speckle import Pair, window_area
+
+
+def texture_factor(series: Series, window: int, looks: float, correlation: Pair, rank: int | None) -> Tensor:
+    """The factor ``(H, W)`` on the statistic's mean, about 1 on even ground.
+
+    Whiten each pixel's mean over the dates by that of its window. For the equality test, whose ``rank`` is
+    None, the factor is the mean square of the whitened power. For a low-rank test it is the mean product of
+    the whitened powers of signal and noise, so texture in the signal alone does not count.
+    """
+    dates = series.mask.sum(0).to(series.planes.dtype)
+    mean = series.planes.sum(0) / dates.clamp(min=1)
+    pixels = box_sum((dates > 0).to(dates.dtype), window).clamp(min=1)
+    local = box_sum(mean, window) / pixels
+    if series.is_matrix:
+        rows = max(BATCH_VALUES // (len(local) * local.shape[2]), 1)
+        strips = [_whitening(strip, series.size, rank) for strip in local.split(rows, 1)]
+        weights = torch.cat(strips, 2)
+    else:
+        weights = 1 / local.clamp(min=torch.finfo(local.dtype).tiny)[None]
+    height, width = mean.shape[1:]
+    padded, total = functional.pad(mean, (window // 2,) * 4), torch.zeros_like(pixels)
+    for row in range(window):
+        for column in range(window):
+            powers = weights * padded[:, row : row + height, column : column + width]
+            powers = powers.sum(1, keepdim=True) if series.is_matrix else powers
+            total += (powers[0] * powers[-1]).mean(0)
+    factor = total / pixels
+    if rank is None:
+        # Speckle that is left in the mean over the dates adds to a square, though not to the product.
+        speckle = 1 / (series.size * looks * dates.clamp(min=1))
+        counts = torch.arange(window**2 + 1, dtype=pixels.dtype, device=pixels.device)
+        area = window_area(counts.sqrt(), correlation)[pixels.long()]
+        factor = factor * (1 + speckle * area / pixels) / (1 + speckle)
+    return factor[0].clamp(min=0.5)
+
+
+def _whitening(local: Tensor, size: int, rank: int | None) -> Tensor:
+    """Planes ``(1 or 2, D*D, H, W)`` whose dot product with a pixel is its whitened power per direction."""
+    values, vectors = eigh(unpack(local))
+    values = torch.maximum(values, NOISE_FLOOR * values[..., -1:]).clamp(min=torch.finfo(values.dtype).tiny)
+    scaled = vectors * values.rsqrt()[..., None, :]
+    groups = [scaled] if rank is None else scaled.split([size - rank, rank], -1)
+    return torch.stack([pack(group @ group.mH) / group.shape[-1] for group in groups])
