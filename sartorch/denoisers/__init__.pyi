@@ -8,3 +8,4 @@ from .adapters import published as published
 from .checkpoints import load as load
 from .checkpoints import save as save
 from .registry import resolve as resolve
+from .unrolled import Unrolled as Unrolled

@@ -34,7 +34,9 @@ class SpeckleNet(StagedDenoiser):
         super().__init__(stages)
         self.widths = list(widths)
         self.alignment = 2 ** len(widths)
-        self.embed = nn.Sequential(nn.Linear(6, _EMBEDDING), nn.SiLU(), nn.Linear(_EMBEDDING, _EMBEDDING), nn.SiLU())
+        self.embed = nn.Sequential(
+            nn.Linear(6, _EMBEDDING), nn.SiLU(), nn.Linear(_EMBEDDING, _EMBEDDING), nn.SiLU()
+        )
         self.cascade = nn.ModuleList(_Stage(widths, first=stage == 0) for stage in range(stages))
         nn.init.constant_(self.log_beta, -0.4)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -53,7 +55,9 @@ class SpeckleNet(StagedDenoiser):
         embedding = self.embed(_describe(context, channels.shape[1]).to(planes.dtype))
         stage = self.cascade[self.stage_of(iteration)]
         output, features = stage(functional.pad(planes, padding), embedding, memory.features)
-        shift, trust = output[..., :height, :width].to(channels.dtype).unflatten(0, channels.shape[:2]).unbind(2)
+        shift, trust = (
+            output[..., :height, :width].to(channels.dtype).unflatten(0, channels.shape[:2]).unbind(2)
+        )
         estimate = memory.estimate + (trust - 1).sigmoid() * residual + shift
         # The last stage only knows its predecessor's features, so it gets those again if it is repeated.
         return estimate, Memory(estimate, features if iteration < self.stages - 1 else memory.features)
@@ -63,7 +67,7 @@ def _describe(context: Context, planes: int) -> Tensor:
     """What the network is told of each channel, ``(B, D*D, 6)``."""
     if context.correlation is None:
         raise ValueError("this calibration lacks the speckle's correlation; make it with the same solver")
-    looks = context.looks.clamp(1, 200)[:, None]
+    looks = context.looks.clamp(0.5, 200)[:, None]
     image = torch.cat([looks.log() - 1, 2 / looks - 1, 4 * context.correlation.clamp(0, 0.85) - 1], 1)
     is_power = (torch.arange(planes, device=looks.device) == 0).to(looks.dtype)
     channel = torch.stack([2 * is_power - 1, torch.full_like(is_power, 3 * planes**-0.5 - 2)], 1)
@@ -120,7 +124,9 @@ class _Stage(nn.Module):
         for parameter in self.tail.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, planes: Tensor, embedding: Tensor, inherited: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def forward(
+        self, planes: Tensor, embedding: Tensor, inherited: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
         def inherit(features: Tensor, level: int) -> Tensor:
             return features.add(inherited[level], alpha=0.7) if inherited else features
 
@@ -132,6 +138,8 @@ class _Stage(nn.Module):
             features = down(levels[-1]) + side(_views(planes, 2**level))
             levels.append(block(inherit(features, level), embedding))
         for level in reversed(range(len(self.up))):
-            coarse = functional.interpolate(self.up[level](levels[level + 1]), scale_factor=2, mode="bilinear")
+            coarse = functional.interpolate(
+                self.up[level](levels[level + 1]), scale_factor=2, mode="bilinear"
+            )
             levels[level] = self.decode[level](levels[level] + coarse, embedding)
         return functional.pixel_shuffle(self.tail(levels[0]).contiguous(), 2), levels

@@ -11,7 +11,7 @@ class TV(nn.Module):
     ``sigma`` is a number or one per image. No state is kept between calls.
     """
 
-    def __init__(self, strength: float = 0.7, iterations: int = 20) -> None:
+    def __init__(self, strength: float = 0.88, iterations: int = 15) -> None:
         super().__init__()
         self.strength, self.iterations = strength, iterations
 

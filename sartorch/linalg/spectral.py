@@ -31,7 +31,10 @@ def derivative_in_eigenbasis(table: Tensor, directions: list[Tensor]) -> Tensor:
     for ordering in permutations(directions):
         paths = table
         for step, direction in enumerate(ordering):
-            paths = paths * direction[(..., *[None] * step, slice(None), slice(None), *[None] * (order - 1 - step))]
+            paths = (
+                paths
+                * direction[(..., *[None] * step, slice(None), slice(None), *[None] * (order - 1 - step))]
+            )
         total = total + (paths.sum(tuple(range(-order, -1))) if order > 1 else paths)
     return total
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.speckle.conditioning import FILL_RADIUS, condition, repair, typical_power
-from sartorch.speckle.fields import as_looks, as_planes, from_planes
+from sartorch.speckle.fields import as_looks, as_planes, check_linear_power, from_planes
 from sartorch.speckle.looks import estimate_looks
 
 # A result above this condition number could round to an indefinite matrix in single precision.
@@ -62,18 +62,23 @@ class Despeckler(nn.Module):
         return self.prepare(sample, looks, None)[2]
 
     def prepare(
-        self, data: Tensor, looks: float | Tensor | None, calibration: Calibration | None
+        self,
+        data: Tensor,
+        looks: float | Tensor | None,
+        calibration: Calibration | None,
+        known: dict[str, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor, Calibration]:
-        """The arguments of :meth:`restore` for this data."""
+        """The arguments of :meth:`restore` for this data. :meth:`fit` finds ``known`` in ``fitted``."""
         planes, mask = as_planes(data)
         if calibration is not None:
             calibration = calibration.beside(planes)
             return repair(planes / calibration.scale.view(-1, 1, 1, 1), mask), mask, calibration
+        check_linear_power(planes)
         scale = typical_power(planes, mask)
         planes = planes / scale.view(-1, 1, 1, 1)
         looks = estimate_looks(planes.detach(), mask) if looks is None else as_looks(looks, planes)
         planes = repair(planes, mask)
-        calibration = Calibration(looks.to(planes.dtype), scale)
+        calibration = Calibration(looks.to(planes.dtype), scale, known or {})
         return planes, mask, replace(calibration, fitted=self.fit(planes, mask, calibration))
 
     def finish(self, planes: Tensor, mask: Tensor, calibration: Calibration, data: Tensor) -> Tensor:

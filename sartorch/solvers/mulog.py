@@ -18,6 +18,7 @@ from sartorch.speckle.correlation import estimate_correlation
 from sartorch.speckle.fields import known_true
 from sartorch.speckle.initialisation import blended_estimate, impose_coherence, initial_estimate
 from sartorch.speckle.log_channels import LogChannels
+from sartorch.speckle.radiometry import restore_power
 from sartorch.speckle.smoothing import masked_blur
 
 
@@ -57,6 +58,8 @@ class MuLoG(Despeckler):
         tied: if false, give each iteration its own copy of the denoiser's weights too.
         checkpoint: save memory in training by computing each iteration again in the backward pass.
         approximate: use the data term and the gradient of the 2017 method, which are biased.
+        keep_power: end by giving the result the local mean power of the data, which the paper does not.
+            By default only with the default network.
 
     >>> clean = MuLoG("tv")(torch.rand(2, 32, 32), looks=1)
     """
@@ -72,6 +75,7 @@ class MuLoG(Despeckler):
         tied: bool = True,
         checkpoint: bool = False,
         approximate: bool = False,
+        keep_power: bool | None = None,
     ) -> None:
         super().__init__()
         chosen = resolve(denoiser)
@@ -85,18 +89,22 @@ class MuLoG(Despeckler):
         self.alignment = getattr(chosen, "alignment", 8)
         # SpeckleNet learns the noise of each channel itself, from a first guess free of any basis.
         self._isotropic = isinstance(chosen, SpeckleNet)
+        self.keep_power = self._isotropic if keep_power is None else keep_power
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:
         logs = self._first_logs(planes, mask, calibration.looks)
         if not self._isotropic:
             return LogChannels.fit(logs, mask, calibration.looks)._asdict()
-        correlation = estimate_correlation(planes.detach(), mask, calibration.looks.detach())
+        correlation = calibration.fitted.get("correlation")
+        if correlation is None:
+            correlation = estimate_correlation(planes.detach(), mask, calibration.looks.detach())
         return {**LogChannels.fit_isotropic(logs, mask, calibration.looks)._asdict(), "correlation": correlation}
 
     def restore(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:
         for logs in self.iterates(planes, mask, calibration):  # noqa: B007
             pass
-        return map_planes("exp", logs)
+        estimate = map_planes("exp", logs)
+        return restore_power(estimate, planes, mask) if self.keep_power else estimate
 
     def iterates(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Iterator[Tensor]:
         """The log-covariance planes after each iteration, for the arguments of :meth:`restore`."""
@@ -116,11 +124,13 @@ class MuLoG(Despeckler):
     def step(self, iteration: int, state: State, problem: Problem) -> State:
         """Lines 8 to 11 of Algorithm 1."""
         denoiser, beta = self.denoiser, state.beta
+        # The first guess still has all its noise, whatever beta is.
+        sigma = beta.rsqrt() if iteration else torch.ones_like(beta)
         if isinstance(denoiser, StagedDenoiser):
             beta = beta * denoiser.log_beta[denoiser.stage_of(iteration)].exp()
-            z, memory = denoiser.step(iteration, state.x - state.d, beta.rsqrt(), problem.context, state.memory)
+            z, memory = denoiser.step(iteration, state.x - state.d, sigma, problem.context, state.memory)
         else:
-            z, memory = denoise_planes(denoiser, state.x - state.d, beta.rsqrt()), None
+            z, memory = denoise_planes(denoiser, state.x - state.d, sigma), None
         if self._isotropic and iteration == self.iterations - 1:
             return state._replace(z=z)
         d = state.d + z - state.x

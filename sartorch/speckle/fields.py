@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-from sartorch.linalg.packing import pack, unpack
+from sartorch.linalg.packing import pack, trace, unpack
 
 Array = TypeVar("Array")
 
@@ -48,7 +48,9 @@ def as_planes(data: Tensor) -> tuple[Tensor, Tensor]:
         planes = intensity.reshape(-1, 1, *data.shape[-2:])
     planes = planes.to(torch.promote_types(planes.dtype, torch.float32))
     mask = planes.detach().abs().amax(1, keepdim=True).isfinite()
-    return torch.where(mask, planes, 0), mask
+    if not known_true(mask):
+        planes = torch.where(mask, planes, 0)
+    return planes, mask
 
 
 def from_planes(planes: Tensor, data: Tensor) -> Tensor:
@@ -73,6 +75,14 @@ def as_looks(looks: float | Tensor, planes: Tensor) -> Tensor:
     if len(values) not in (1, len(planes)):
         raise ValueError(f"looks has {len(values)} values for {len(planes)} images")
     return values.to(planes.device).expand(len(planes))
+
+
+def check_linear_power(planes: Tensor) -> None:
+    """Refuse an image that is mostly negative. Removing thermal noise leaves at most about half of one so."""
+    if has_values(planes):
+        power = trace(planes.detach()).flatten(1)
+        if ((power < 0).sum(1) > 3 * (power > 0).sum(1) + 3).any():
+            raise ValueError("the image is mostly negative; if it is in dB, pass 10 ** (data / 10)")
 
 
 def _is_matrix_field(data: Tensor) -> bool:

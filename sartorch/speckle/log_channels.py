@@ -35,7 +35,10 @@ class LogChannels(NamedTuple):
         details = _mix(axes.mT, _diagonal_details(logs)).abs()
         valid = _blocks(mask).all(5).all(3)
         measured = torch.where(valid, details, torch.nan).flatten(2).nanmedian(2).values / _MAD_PER_SIGMA
-        return cls(axes, torch.where(measured.isnan(), expected, measured).maximum(expected / 10), centre)
+        levels = torch.where(measured.isnan(), expected, measured).maximum(expected / 10).log()
+        # With fewer looks than channels, Algorithm 4 hides noise in some of them: even the levels out.
+        evening = 0.7 * (1 - looks[:, None] / dimension(logs)).clamp(min=0)
+        return cls(axes, levels.lerp(levels.mean(1, keepdim=True), evening).exp(), centre)
 
     @classmethod
     def fit_isotropic(cls, logs: Tensor, mask: Tensor, looks: Tensor) -> "LogChannels":

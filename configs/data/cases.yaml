@@ -1,0 +1,3 @@
+_target_: train.data.cases.Cases
+folder: ???
+pattern: "*.npz"

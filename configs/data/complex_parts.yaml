@@ -1,0 +1,8 @@
+_target_: train.data.unlabelled.ComplexParts
+scenes: null  # a file, a folder or a glob of single-look complex products; null simulates one
+images: 8
+side: 64
+seed: ${seed}
+steps_per_epoch: 50
+validation_batches: 4
+workers: 0

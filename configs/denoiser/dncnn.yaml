@@ -1,0 +1,3 @@
+_target_: sartorch.denoisers.DnCNN
+depth: 8
+width: 24

@@ -1,0 +1,3 @@
+_target_: sartorch.denoisers.SpeckleNet
+stages: 4
+widths: [32, 48, 64]

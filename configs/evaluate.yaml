@@ -1,0 +1,15 @@
+defaults:
+  - solver: mulog
+  - denoiser: trained
+  - data: procedural
+  - _self_
+
+seed: 0
+device: null
+output_dir: ${hydra:runtime.output_dir}
+job:
+  _target_: train.evaluate.evaluate
+  solver: ${solver}
+  data: ${data}
+  output_dir: ${output_dir}
+  device: ${device}

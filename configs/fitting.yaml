@@ -1,0 +1,15 @@
+# @package _global_
+# What every training experiment shares. It adds `module`.
+resume: null  # a run's last.ckpt
+job:
+  _target_: train.fitting.fit
+  module: ${module}
+  data: ${data}
+  trainer: ${trainer}
+  output_dir: ${output_dir}
+  resume: ${resume}
+smoke:
+  - trainer.max_steps=2
+  - data.steps_per_epoch=2
+  - data.validation_batches=1
+  - data.batches=[[[1,1,32],[2,1,32]]]

@@ -1,0 +1,6 @@
+_target_: sartorch.MuLoG
+denoiser: ${denoiser}
+iterations: null
+learnable: false
+tied: true
+checkpoint: false

@@ -1,0 +1,1 @@
+"""Training data: truths, speckle drawn on the fly, and scenes without truth."""
