@@ -23,7 +23,7 @@ def read_phase_history(paths: Location | Iterable[Location]) -> PhaseHistory:
     A file holds ``fp`` (frequencies by pulses), ``freq``, ``x``, ``y``, ``z`` and optionally ``r0``, in a
     struct or as plain variables. The autofocus corrections ``af`` are not applied.
     """
-    files = _list_files([paths] if isinstance(paths, str | os.PathLike) else paths)
+    files = list_files([paths] if isinstance(paths, str | os.PathLike) else paths)
     parts = [_read_file(file) for file in files]
     first = parts[0].frequencies
     for file, part in zip(files, parts, strict=True):
@@ -46,7 +46,8 @@ def write_phase_history(history: PhaseHistory, path: Location) -> None:
     scipy.io.savemat(os.fspath(path), {"data": fields}, appendmat=False)
 
 
-def _list_files(paths: Iterable[Location]) -> list[Path]:
+def list_files(paths: Iterable[Location]) -> list[Path]:
+    """These files, and the .mat files in these folders."""
     files = []
     for path in map(Path, paths):
         if path.is_dir():

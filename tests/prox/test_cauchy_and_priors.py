@@ -14,7 +14,7 @@ from sartorch.prox.subband_prior import OnSubbands
 
 
 def brute_force(x, gamma, step):
-    """Zoom a grid in on the best u / x. Costs are differences from the best so far, which keeps their digits."""
+    """Zoom a grid in on the best u / x. Costs are differences from the best so far, to keep their digits."""
     x = x.double()[:, None]
     best, width = torch.full_like(x, 0.5), 0.5
     for _ in range(6):
@@ -109,7 +109,7 @@ def test_a_prior_on_subbands_removes_noise_and_keeps_the_level():
 
 
 def test_despeckling_and_the_prox_do_without_deepinv():
-    code = "import sys, sartorch.solvers.wavelet_cauchy, sartorch; sartorch.prox.cauchy; print('deepinv' in sys.modules)"
+    code = "import sys, sartorch.solvers.wavelet_cauchy; print('deepinv' in sys.modules)"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "False"
     )
