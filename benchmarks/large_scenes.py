@@ -2,7 +2,8 @@
 
     python -m benchmarks.large_scenes [--method boxcar] [--denoiser tv] [--geotiff 10000] [--c3 3000]
 
-Each run is a process of its own. Its time is from file to file, without the imports.
+Each run is a process of its own. Its time is from file to file, without the imports. Before that, a small
+scene shows how much tiles and a border of nodata change the result.
 """
 
 import argparse
@@ -55,6 +56,27 @@ def measure(source: Path, output: Path, options: argparse.Namespace) -> None:
     print(json.dumps({**costs, "bytes": peak}))
 
 
+def print_agreement(options: argparse.Namespace) -> None:
+    from sartorch.pipeline import DespeckleSettings, despeckle_file
+
+    def decibels(pixels: np.ndarray, tile: int) -> np.ndarray:
+        io.write(io.Scene(pixels, io.Metadata(nodata=0.0)), source, overwrite=True)
+        settings = DespeckleSettings(method=options.method, denoiser=options.denoiser, tile=tile)
+        return 10 * np.log10(
+            io.read(despeckle_file(source, output, settings, overwrite=True).output).pixels[0]
+        )
+
+    with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
+        source, output = Path(scratch, "noisy.tif"), Path(scratch, "clean.tif")
+        make_scene(source, 512, 1)
+        noisy = io.read(source).pixels
+        whole = decibels(noisy, 512)
+        tiled = decibels(noisy, 128) - whole
+        beside = (decibels(np.where(np.arange(512) < 64, np.nan, noisy), 512) - whole)[:, 64:67]
+    print(f"Tiled against whole: {np.mean(tiled**2) ** 0.5:.4f} dB RMS, {abs(tiled).max():.3f} at most")
+    print(f"3 columns beside nodata: {beside.mean():+.3f} dB on average, {abs(beside).mean():.3f} unsigned\n")
+
+
 def run(side: int, dimension: int, folder: str | None) -> dict[str, float]:
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         source, output = (Path(scratch, name + ".tif" * (dimension == 1)) for name in ("noisy", "clean"))
@@ -88,6 +110,7 @@ def main() -> None:
     if options.measure:
         measure(options.measure[0], options.measure[1], options)
         return
+    print_agreement(options)
     print("| scene | side | peak memory, GB | wall, us/pixel | CPU, us/pixel | wall ratio | CPU ratio |")
     print("|---|---|---|---|---|---|---|")
     for name, full, dimension in (("GeoTIFF", options.geotiff, 1), ("C3 folder", options.c3, 3)):

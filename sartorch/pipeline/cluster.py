@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+_SCHEDULER_LOST = "the connection to the scheduler was lost; run again to resume"
 
 
 class Runner:
@@ -60,30 +61,31 @@ class DaskRunner(Runner):
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
         self._check_running()
-        if self.client.status != "running":
-            raise ConnectionError("the connection to the scheduler was lost; run again to resume")
         # As one callable, the arguments are not searched for things that look like Dask's own keys.
         future = self.client.submit(_Call(partial(function, *arguments)), pure=False)
         return partial(self._wait, future)
+
+    def _check_running(self) -> None:
+        super()._check_running()
+        if self.client.status != "running":
+            raise ConnectionError(_SCHEDULER_LOST)
 
     def _wait(self, future: Any) -> Any:
         from distributed import KilledWorker
 
         self._waiting_threads.add(threading.get_ident())
         try:
-            while True:
+            # Not result(timeout): that cancels a transfer which other threads may be waiting for too.
+            while not future.done():
                 self._check_running()
-                try:
-                    return future.result(timeout=1)
-                except TimeoutError:
-                    if future.status == "error":
-                        raise
+                self._stopped.wait(0.01)
+            return future.result()
         except KilledWorker as error:
             raise ChildProcessError(
                 "several workers died on the same tile, perhaps for lack of memory; try a smaller --tile"
             ) from error
         except CancelledError as error:
-            raise ConnectionError("the connection to the scheduler was lost; run again to resume") from error
+            raise ConnectionError(_SCHEDULER_LOST) from error
         finally:
             self._waiting_threads.discard(threading.get_ident())
 

@@ -113,3 +113,17 @@ def test_a_local_cluster_survives_the_loss_of_a_worker(scene_file, tmp_path):
     statuses(sources, tmp_path / "alone", settings)
     for result, name in [*((f"out/{seed}.tif", f"{seed}.tif") for seed in range(3)), ("joined.tif", "0.tif")]:
         assert_array_equal(io.read(tmp_path / result).pixels, io.read(tmp_path / "alone" / name).pixels)
+
+
+def test_a_lost_scheduler_is_an_error_from_which_the_run_resumes(scene_file, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    source, output = scene_file(), tmp_path / "out.tif"
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster,
+        open_cluster(scheduler=cluster.scheduler_address) as runner,
+        pytest.raises(ConnectionError, match="scheduler was lost"),
+    ):
+        despeckle_file(source, output, BOXCAR, runner=runner, advance=lambda share: cluster.close())
+    assert not output.exists()
+    assert despeckle_file(source, output, BOXCAR).resumed_tiles > 0
