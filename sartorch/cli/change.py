@@ -95,10 +95,11 @@ def command(
 def _summary(report: "ChangeReport") -> list[str]:
     used, changed = report.settings, sum(report.first_changes)
     rows, columns = used.correlation_pair or (0, 0)
+    rank = f" of rank {used.rank}" if used.rank else ""
     lines = [
         *report.notes,
         f"{len(report.dates)} dates, from {report.dates[0]} to {report.dates[-1]}",
-        f"{used.test} test{f' of rank {used.rank}' if used.rank else ''}, {used.window}x{used.window} window, "
+        f"{used.test} test{rank}, {used.window}x{used.window} window, "
         f"{used.looks:.3g} looks, correlation {rows:.2f} and {columns:.2f}",
         f"{changed:,} of {report.pixels:,} pixels changed ({changed / max(report.pixels, 1):.2%}) "
         f"at a false-alarm rate of {used.pfa:g}",

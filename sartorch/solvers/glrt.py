@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from sartorch.kernels.fused import FusedOp
 from sartorch.linalg.decomposition import eigh
+from sartorch.linalg.packing import dimension, unpack
 from sartorch.solvers.low_rank import (
+    LEAST_START,
     NOISE_FLOOR,
     ProportionalLowRank,
     check_rank,
@@ -13,6 +16,9 @@ from sartorch.solvers.low_rank import (
     prepare,
     without_date,
 )
+
+# The kernel keeps each date's state on its stack.
+_MOST_FUSED_DATES = 32
 
 
 class ChangeTest(nn.Module):
@@ -32,6 +38,10 @@ class ChangeTest(nn.Module):
             others = self.fit_alike(covariances, without_date(counts, date))
             apart = self.fit_date(covariances[:, date], counts[:, date]) + others
         return (apart - self.fit_alike(covariances, counts)).clamp(min=0)
+
+    def of_planes(self, planes: Tensor, counts: Tensor, date: int | None = None) -> Tensor:
+        """The same for packed covariances ``(T, D*D, N)``."""
+        return self(unpack(planes[:, :, None])[:, 0].transpose(0, 1), counts, date)
 
     def normalise(self, covariances: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
         """The checked arguments, in the units that the fits work in."""
@@ -53,12 +63,23 @@ class ChangeTest(nn.Module):
 class Equality(ChangeTest):
     """H0: all dates have one covariance. This is the Wishart omnibus test.
 
-    It also takes real intensities ``(N, T, C)``, as C independent bands.
+    With ``bands`` it takes real intensities ``(N, T, C)``, or as planes ``(T, C, N)``, of independent bands.
     """
+
+    def __init__(self, bands: bool = False) -> None:
+        super().__init__()
+        self.bands = bands
+
+    def of_planes(self, planes: Tensor, counts: Tensor, date: int | None = None) -> Tensor:
+        return (
+            self(planes.permute(2, 0, 1), counts, date)
+            if self.bands
+            else super().of_planes(planes, counts, date)
+        )
 
     def fit_date(self, covariance: Tensor, count: Tensor) -> Tensor:
         values = covariance
-        if covariance.ndim == 3:
+        if not self.bands:
             values = eigh(covariance)[0]
             values = torch.maximum(values, NOISE_FLOOR * values[:, -1:])
         return -count * values.clamp(min=torch.finfo(values.dtype).tiny).log().sum(1)
@@ -76,6 +97,8 @@ class LowRankEquality(ChangeTest):
     def __init__(self, rank: int = 1, noise: float | None = None) -> None:
         super().__init__()
         check_rank(rank)
+        if noise is not None and not 0 < noise < float("inf"):
+            raise ValueError(f"the noise power must be positive and finite, not {noise}")
         self.rank, self.noise = rank, noise
 
     def normalise(self, covariances: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,8 +128,35 @@ class Proportionality(LowRankEquality):
         super().__init__(rank, noise)
         self.solver = ProportionalLowRank(rank, iterations, tolerance)
 
+    def of_planes(self, planes: Tensor, counts: Tensor, date: int | None = None) -> Tensor:
+        dates, size = len(planes), dimension(planes[:, :, None])
+        if dates > _MOST_FUSED_DATES:
+            return super().of_planes(planes, counts, date)
+        check_rank(self.rank, size)
+        counts = counts.to(planes).expand(planes.shape[2], dates).T
+        problem = [dates, self.rank, self.noise or 0, -1 if date is None else range(dates)[date]]
+        settings = [*problem, self.solver.iterations, self.solver.tolerance, NOISE_FLOOR, LEAST_START]
+        return _PROPORTIONALITY([planes.flatten(0, 1)[None, :, None], counts[None, :, None]], size, settings)[
+            0
+        ].flatten()
+
     def fit_alike(self, covariances: Tensor, counts: Tensor) -> Tensor:
         return self.solver(covariances, counts, 1.0).gain
 
     def freedom(self, size: int) -> int:
         return super().freedom(size) - 1
+
+
+def _proportionality_in_torch(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
+    dates, rank, noise, date, iterations, tolerance = settings[:6]
+    test = Proportionality(int(rank), noise or None, int(iterations), tolerance)
+    covariances = unpack(inputs[0].unflatten(1, (int(dates), -1))).movedim(1, 3).flatten(0, 2)
+    statistic = test(covariances, inputs[1].movedim(1, 3).flatten(0, 2), None if date < 0 else int(date))
+    return [statistic.view_as(inputs[0][:, :1])]
+
+
+def _allocate(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
+    return [inputs[0].new_empty(inputs[0][:, :1].shape)]
+
+
+_PROPORTIONALITY = FusedOp("proportionality", _proportionality_in_torch, range(2, 13), _allocate)

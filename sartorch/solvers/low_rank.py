@@ -18,7 +18,7 @@ from sartorch.speckle.fields import has_values
 # Noise is taken to be at least this share of the strongest eigenvalue, near the rounding of stored data.
 NOISE_FLOOR = 1e-6
 # The multiplicative updates could never leave zero.
-_LEAST_START = 1e-2
+LEAST_START = 1e-2
 
 
 class LowRankFit(NamedTuple):
@@ -89,8 +89,9 @@ class ProportionalLowRank(nn.Module):
         self.rank, self.iterations, self.tolerance, self.accelerate = rank, iterations, tolerance, accelerate
 
     def forward(self, covariances: Tensor, counts: Tensor, noise: Tensor | float | None = None) -> LowRankFit:
-        """Fit sample covariances ``(N, T, D, D)`` of ``counts`` ``(N, T)`` samples. A count of 0 skips a date.
+        """Fit sample covariances ``(N, T, D, D)`` of ``counts`` ``(N, T)`` samples.
 
+        A count of 0 skips a date.
         ``noise`` is sigma^2, one or ``(N,)``, or None to estimate it. Only ``gain`` has a gradient: at the
         optimum it equals that with the parameters held still.
         """
@@ -113,10 +114,10 @@ class ProportionalLowRank(nn.Module):
         return alone, self(covariances, without_date(counts, date), noise)
 
     def start(self, covariances: Tensor, counts: Tensor) -> State:
-        """The first iterate for covariances ``(N, T, D, D)`` at unit noise, from their pooled eigenvectors."""
+        """The first iterate for covariances ``(N, T, D, D)`` at unit noise, from their pooled spectrum."""
         values, vectors = eigh(pooled(covariances, counts))
         basis = vectors[..., -self.rank :].flip(-1).permute(1, 2, 0).contiguous()
-        spectrum = (values[:, -self.rank :].flip(-1).T[None] - 1).clamp(min=_LEAST_START).contiguous()
+        spectrum = (values[:, -self.rank :].flip(-1).T[None] - 1).clamp(min=LEAST_START).contiguous()
         spectrum = spectrum / spectrum.sum(1, keepdim=True)
         # Any shift that leaves a matrix semidefinite keeps the majoriser of eq. 8, and tightens it.
         shifts = eigh(covariances)[0][..., 0] if self.accelerate else torch.zeros_like(counts)
@@ -124,7 +125,7 @@ class ProportionalLowRank(nn.Module):
         counts, shifts = (tensor.T[:, None].contiguous() for tensor in (counts, shifts))
         images = steps.times(covariances, basis)
         energy = steps.energies(basis, images)
-        power = (energy - 1).sum(1, keepdim=True).clamp(min=_LEAST_START) * (counts > 0)
+        power = (energy - 1).sum(1, keepdim=True).clamp(min=LEAST_START) * (counts > 0)
         return State(covariances, counts, shifts, power, spectrum, basis, images, energy)
 
     def step(self, state: State) -> State:

@@ -22,6 +22,6 @@ def estimate_correlation(planes: Tensor, mask: Tensor, looks: Tensor | None = No
 
 
 def shared_area(correlation: Tensor) -> Tensor:
-    """The pixels ``(B,)`` of a wide area that are worth one independent sample, at a correlation ``(B, 2)``."""
+    """The pixels ``(B,)`` of a wide area that are worth one sample, at a correlation ``(B, 2)``."""
     lags = torch.arange(1, 9, dtype=correlation.dtype, device=correlation.device)
     return (1 + 2 * (correlation[..., None] ** lags.square()).sum(-1)).prod(-1)

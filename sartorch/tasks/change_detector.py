@@ -114,7 +114,7 @@ class ChangeDetector:
         dark = sample.dark_level() if has_values(sample.planes) else 1.0
         sample = sample.with_dark_pixels(dark)
         window = int(settings.window or _default_window(sample.size, looks))
-        test: ChangeTest = Equality()
+        test: ChangeTest = Equality(bands=not sample.is_matrix)
         if settings.test != "equality":
             rank = settings.rank or _scene_rank(sample, window, looks, correlation, generator)
             kind = Proportionality if settings.test == "proportionality" else LowRankEquality
@@ -150,12 +150,12 @@ class ChangeDetector:
         remaining = texture_factor(series, self.window, self.looks, self.correlation, self.rank).flatten()
         parts = []
         for means, pixels in self._windows(series):
-            texture, remaining = remaining[: len(means)], remaining[len(means) :]
+            texture, remaining = remaining[: len(pixels)], remaining[len(pixels) :]
             statistic = self._compare(means, pixels, self.date).to(series.planes.dtype)
             threshold = self.thresholds[0](pixels).to(statistic.dtype) * texture
             changed = statistic > threshold
             first = torch.full_like(changed, -1, dtype=torch.int16)
-            first[changed] = self._first_change(means[changed], pixels[changed], texture[changed])
+            first[changed] = self._first_change(means[..., changed], pixels[changed], texture[changed])
             parts.append((statistic, threshold, changed, first))
         return ChangeMaps(
             *(torch.cat(part).view(series.planes.shape[2:]) for part in zip(*parts, strict=True))
@@ -166,7 +166,9 @@ class ChangeDetector:
             yield means, pixels * (pixels * self.looks >= self.test.least_samples(series.size))
 
     def _compare(self, means: Tensor, pixels: Tensor, date: int | None) -> Tensor:
-        return torch.where(comparable(pixels, date), self.test(means, pixels * self.looks, date), torch.nan)
+        return torch.where(
+            comparable(pixels, date), self.test.of_planes(means, pixels * self.looks, date), torch.nan
+        )
 
     def _first_change(self, means: Tensor, pixels: Tensor, texture: Tensor) -> Tensor:
         """The first date that is rejected against those before it, else the one that comes nearest."""
@@ -176,7 +178,7 @@ class ChangeDetector:
             undecided = ((best <= 1) & comparable(pixels[:, : date + 1], date)).nonzero()[:, 0]
             if len(undecided):
                 counts = pixels[undecided, : date + 1]
-                statistic = self._compare(means[undecided, : date + 1], counts, date)
+                statistic = self._compare(means[: date + 1, :, undecided], counts, date)
                 score = statistic / (threshold(counts) * texture[undecided])
                 first[undecided[score > best[undecided]]] = date
                 best[undecided] = torch.maximum(best[undecided], score)
@@ -210,7 +212,7 @@ class ChangeDetector:
             values, samples = _sites(sample, self.window, wanted, self.looks, self.correlation, generator)
             spectra = null_spectra(values, samples, self.test.rank, isinstance(self.test, Proportionality))
         pool = speckle_pool(sample.size, self.window, self.looks, self.correlation, generator)
-        return NullModel(pool, spectra, 0 if sample.is_matrix else sample.bands)
+        return NullModel(pool, spectra, sample.bands)
 
 
 def _check_fit(sample: Series, settings: ChangeSettings) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg.decomposition import eigh
+from sartorch.linalg.packing import pack, unpack
 from sartorch.solvers.low_rank import NOISE_FLOOR
 from sartorch.speckle.simulation import look_weights
 from sartorch.tasks.change_series import BATCH_VALUES, Series
@@ -24,9 +25,9 @@ class NullModel:
     """Full windows of dates that have not changed.
 
     Attributes:
-        pool: sample covariances ``(M, D, D)`` of a window of speckle whose mean is the identity.
+        pool: packed sample covariances ``(M, D*D)`` of a window of speckle whose mean is the identity.
         spectra: ``(S, T, D)``, the eigenvalues of each date at S sites. No test depends on eigenvectors.
-        bands: for intensities, their number; else 0.
+        bands: the number of independent bands, which is 1 for matrices.
     """
 
     pool: Tensor
@@ -34,20 +35,16 @@ class NullModel:
     bands: int
 
     def draw(self, count: int, dates: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """Batches of covariances ``(N, dates, D, D)``, or of intensities ``(N, dates, C)``."""
-        batch = max(BATCH_VALUES // (dates * self.pool[0].numel() * max(self.bands, 1)), 1)
+        """Batches of planes ``(dates, D*D or C, N)``."""
+        planes, size = self.pool.shape[1], self.spectra.shape[2]
+        roots = self.spectra[:, :dates].sqrt().float()
+        upper = torch.triu_indices(size, size, 1).repeat_interleave(2, 1)
+        gains = torch.cat([roots.square(), roots[..., upper[0]] * roots[..., upper[1]]], 2)
+        batch = max(BATCH_VALUES // (dates * planes * self.bands), 1)
         for start in range(0, count, batch):
-            size = min(batch, count - start)
-            white = self.pool[
-                torch.randint(len(self.pool), (size, dates, self.bands or 1), generator=generator)
-            ]
-            if self.bands:
-                yield white[..., 0, 0].real.double()
-            else:
-                roots = self.spectra[
-                    torch.randint(len(self.spectra), (size,), generator=generator), :dates
-                ].sqrt()
-                yield white[:, :, 0] * (roots[..., None] * roots[..., None, :])
+            shape = (min(batch, count - start), dates, self.bands)
+            white = self.pool[torch.randint(len(self.pool), shape, generator=generator)].flatten(2)
+            yield (white * gains[torch.randint(len(gains), shape[:1], generator=generator)]).permute(1, 2, 0)
 
 
 def speckle_pool(
@@ -75,7 +72,7 @@ def speckle_pool(
         factor = factor * weights[:single].sqrt().float()
         if single < len(weights):
             factor = torch.cat([factor, _bartlett(shape, weights[single:], generator)], 2)
-        parts.append(factor @ factor.mH)
+        parts.append(pack((factor @ factor.mH)[None])[:, 0].T)
     return torch.cat(parts)
 
 
@@ -85,8 +82,8 @@ def site_values(series: Series, side: int, generator: torch.Generator) -> tuple[
     if len(candidates) == 0:
         raise ValueError("no pixel has data on two dates")
     picks = torch.randint(len(candidates), (_SITES,), generator=generator).to(candidates.device)
-    covariances, pixels = series.windows_at(side, candidates[picks])
-    values = eigh(covariances.detach())[0].cpu().double()
+    planes, pixels = series.windows_at(side, candidates[picks])
+    values = eigh(unpack(planes.detach()[:, :, None]))[0][:, 0].transpose(0, 1).cpu().double()
     return torch.maximum(values, NOISE_FLOOR * values[..., -1:]), pixels.cpu().double()
 
 
@@ -114,7 +111,7 @@ def null_spectra(values: Tensor, samples: Tensor, rank: int, proportional: bool)
 
 
 def _true_snr(value: Tensor, ratio: Tensor) -> Tensor:
-    """Invert ``value = (1 + snr) (1 + ratio / snr)``, a sample eigenvalue at ``ratio`` channels per sample."""
+    """Invert a sample eigenvalue's ``(1 + snr) (1 + ratio / snr)``, at ``ratio`` channels per sample."""
     half = (value - 1 - ratio) / 2
     return torch.where(half > ratio.sqrt(), half + (half.square() - ratio).sqrt(), 0)
 

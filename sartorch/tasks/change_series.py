@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sartorch.linalg.packing import dimension, identity, trace, unpack
+from sartorch.linalg.packing import dimension, identity, trace
 from sartorch.speckle.fields import as_planes, covariance, has_values
 
 MAX_CHANNELS = 12
 # The matrix entries of one batch of windows. Large batches spread the cost of the few slow windows.
 BATCH_VALUES = 2**21
-_DARK_QUANTILE = 0.01
+_DARK_QUANTILE, _DARK_SAMPLE = 0.01, 2**17
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,13 @@ class Series:
 
     def dark_level(self) -> float:
         """An intensity that few positive pixels are below, or 1 if none is positive."""
-        values = self.intensities.detach()[self.mask.expand_as(self.intensities)]
+        values = self.intensities.detach().flatten()
+        values = values[:: int(values.count_nonzero()) // _DARK_SAMPLE | 1]
         positive = values[values > 0]
-        if len(values) and float((values < 0).float().mean()) > 0.5:
+        if (values < 0).sum() > len(positive):
             raise ValueError("most intensities are negative; convert dB to linear power first")
-        return (
-            float(positive.kthvalue(int(len(positive) * _DARK_QUANTILE) + 1).values) if len(positive) else 1.0
-        )
+        place = int(len(positive) * _DARK_QUANTILE) + 1
+        return float(positive.kthvalue(place).values) if len(positive) else 1.0
 
     def with_dark_pixels(self, level: float) -> "Series":
         """The series with ``level`` at pixels of zero or negative power, which are dark and not missing."""
@@ -61,9 +61,9 @@ class Series:
         return replace(self, planes=torch.where(self.mask & (power <= 0), level * unit, self.planes))
 
     def windows(self, side: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """In batches, row by row, the means of the window around every pixel, and its valid pixels ``(N, T)``.
+        """In batches, row by row, each window's mean planes ``(T, P, N)`` and valid pixels ``(N, T)``.
 
-        Means are ``(N, T, D, D)`` or ``(N, T, C)``. A date that lacks the pixel itself has a count of 0.
+        A date that lacks the window's central pixel has a count of 0.
         """
         dates, planes, height, width = self.planes.shape
         reach, batch = side // 2, max(BATCH_VALUES // (dates * planes), 256)
@@ -96,9 +96,7 @@ class Series:
         # A statistic is a small difference of likelihoods that grow with the SNR.
         precision = torch.float32 if sums.device.type == "mps" else torch.float64
         pixels = pixels.to(precision)
-        means = sums.to(precision) / pixels.clamp(min=1)
-        means = unpack(means[:, :, None])[:, 0].transpose(0, 1) if self.is_matrix else means.permute(2, 0, 1)
-        return means.contiguous(), pixels[:, 0].T.contiguous()
+        return sums.to(precision) / pixels.clamp(min=1), pixels[:, 0].T
 
 
 def box_sum(planes: Tensor, side: int) -> Tensor:

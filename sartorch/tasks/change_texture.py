@@ -5,6 +5,8 @@ fewer samples than it has pixels, and unchanged towns and edges would raise alar
 shows that texture.
 """
 
+from itertools import product
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -21,32 +23,40 @@ def texture_factor(series: Series, window: int, looks: float, correlation: Pair,
 
     Whiten each pixel's mean over the dates by that of its window. For the equality test, whose ``rank`` is
     None, the factor is the mean square of the whitened power. For a low-rank test it is the mean product of
-    the whitened powers of signal and noise, so texture in the signal alone does not count.
+    the whitened powers of signal and noise, so texture in the signal alone does not count. Under correlated
+    speckle the products run over pairs of pixels, weighted by their correlation.
     """
     dates = series.mask.sum(0).to(series.planes.dtype)
     mean = series.planes.sum(0) / dates.clamp(min=1)
     pixels = box_sum((dates > 0).to(dates.dtype), window).clamp(min=1)
     local = box_sum(mean, window) / pixels
-    if series.is_matrix:
-        rows = max(BATCH_VALUES // (len(local) * local.shape[2]), 1)
-        strips = [_whitening(strip, series.size, rank) for strip in local.split(rows, 1)]
-        weights = torch.cat(strips, 2)
-    else:
-        weights = 1 / local.clamp(min=torch.finfo(local.dtype).tiny)[None]
-    height, width = mean.shape[1:]
-    padded, total = functional.pad(mean, (window // 2,) * 4), torch.zeros_like(pixels)
-    for row in range(window):
-        for column in range(window):
-            powers = weights * padded[:, row : row + height, column : column + width]
-            powers = powers.sum(1, keepdim=True) if series.is_matrix else powers
-            total += (powers[0] * powers[-1]).mean(0)
-    factor = total / pixels
+    offsets = torch.arange(window, dtype=mean.dtype, device=mean.device)
+    down, across = (value ** (offsets[:, None] - offsets).square() for value in correlation)
+    padded, width = functional.pad(mean, (window // 2,) * 4), mean.shape[2]
+    rows = max(BATCH_VALUES // (max(len(mean), window**2 * series.bands) * width), 1)
+    totals = []
+    for top in range(0, mean.shape[1], rows):
+        strip = local[:, top : top + rows]
+        if series.is_matrix:
+            weights = _whitening(strip, series.size, rank)
+        else:
+            weights = 1 / strip.clamp(min=torch.finfo(strip.dtype).tiny)[None]
+        places = []
+        for row, column in product(range(top, top + window), range(window)):
+            powers = weights * padded[:, row : row + strip.shape[1], column : column + width]
+            places.append(powers.sum(1, keepdim=True) if series.is_matrix else powers)
+        first, second = (torch.stack([powers[k] for powers in places]) for k in (0, -1))
+        if any(correlation):
+            second = (down @ (across @ second.view(window, window, -1)).flatten(1)).view_as(first)
+        totals.append((first * second).sum(0).mean(0))
+    sides = torch.arange(window**2 + 1, dtype=mean.dtype, device=mean.device).sqrt()
+    area = window_area(sides, correlation)[pixels.long()]
+    factor = torch.cat(totals) / (pixels * area)
     if rank is None:
         # Speckle that is left in the mean over the dates adds to a square, though not to the product.
         speckle = 1 / (series.size * looks * dates.clamp(min=1))
-        counts = torch.arange(window**2 + 1, dtype=pixels.dtype, device=pixels.device)
-        area = window_area(counts.sqrt(), correlation)[pixels.long()]
-        factor = factor * (1 + speckle * area / pixels) / (1 + speckle)
+        squared = window_area(sides, (correlation[0] ** 2, correlation[1] ** 2))[pixels.long()]
+        factor = factor * (1 + speckle * area / pixels) / (1 + speckle * squared / area)
     return factor[0].clamp(min=0.5)
 
 

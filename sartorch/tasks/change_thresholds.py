@@ -55,19 +55,16 @@ class Threshold:
     def simulated(
         self, null: NullModel, full: Tensor, effort: float, generator: torch.Generator, device: torch.device
     ) -> "Threshold":
-        """A copy that is corrected for windows of ``full`` ``(1, T)`` pixels, by ``effort`` times the trials."""
+        """A copy corrected for windows of ``full`` ``(1, T)`` pixels, by ``effort`` times the trials."""
         dates = full.shape[1]
         trials = min(
             _EXCEEDANCES / self.pfa, _MOST_TRIALS, _MOST_VALUES / (dates * self.size**2 * self.bands)
         )
         trials = max(int(trials * effort), _FEWEST_TRIALS)
-        precision = torch.complex64 if device.type == "mps" else torch.complex128
-        batches = (
-            x.to(device, precision if x.is_complex() else precision.to_real())
-            for x in null.draw(trials, dates, generator)
-        )
+        precision = torch.float32 if device.type == "mps" else torch.float64
+        batches = (batch.to(device, precision) for batch in null.draw(trials, dates, generator))
         values = torch.cat(
-            [self.test(batch, full[0] * self.looks, self.date).cpu() for batch in batches]
+            [self.test.of_planes(x, full[0] * self.looks, self.date).cpu() for x in batches]
         ).double()
 
         def levels(pfa: float) -> tuple[float, float]:
