@@ -30,7 +30,8 @@ def command(
     from sartorch import metrics, speckle
     from sartorch.tasks.despeckling import despeckle
 
-    truth = speckle.polsar_scene(speckle.landscape(size, seed))
+    # The landscape's red, green and blue become double bounce, volume and surface, as in a Pauli picture.
+    truth = (speckle.landscape(size, seed)[..., [2, 0, 1]].square() + 0j).diag_embed()
     noisy = speckle.simulate(truth, looks, seed=seed)
     start = time.perf_counter()
     clean = despeckle(noisy, looks, method, denoiser, device)
@@ -39,7 +40,7 @@ def command(
     titles = [f"Before: {looks:g}-look PolSAR", f"After: {method}", "Residual: what was removed"]
     path = output / "sartorch-demo.png"
     metrics.save_panels(
-        dict(zip(titles, metrics.comparison_panels(clean, noisy).values(), strict=True)), path
+        dict(zip(titles, metrics.comparison_panels(clean, noisy, basis="pauli").values(), strict=True)), path
     )
     boxcar = despeckle(noisy, looks, "boxcar", device=device)
     ours, theirs = metrics.wishart_kl(clean, truth), metrics.wishart_kl(boxcar, truth)

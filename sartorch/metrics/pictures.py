@@ -20,8 +20,8 @@ _WHITE_QUANTILE = 0.98
 _MOST_SAMPLES = 250_000
 # Dark to bright on a screen: a little flatter than amplitude, which suits the long tail of SAR.
 _POWER_LAW = 0.42
-# The residual that is drawn white. Its mean, 1, then comes out mid grey.
-_RESIDUAL_WHITE = 4.0
+# White is at least this far above the typical power, so that flat scenes and residuals come out mid grey.
+_WHITE_OVER_TYPICAL = 4.0
 
 
 def picture(
@@ -101,7 +101,7 @@ def residual_picture(estimate: Image, noisy: Image, basis: str = "lexicographic"
     A good estimate leaves grey grain: a tint is a bias, and a shape is scene that was smoothed away.
     """
     planes, mask = _only_one(*residual_planes(estimate, noisy))
-    return _rgba(_tone(_colours(planes, basis) / _RESIDUAL_WHITE), mask)
+    return _rgba(_tone(_colours(planes, basis) / _WHITE_OVER_TYPICAL), mask)
 
 
 def _one_image(image: Image) -> tuple[Tensor, Tensor]:
@@ -159,7 +159,10 @@ def _white_level(powers: Tensor, mask: Tensor) -> Tensor:
     for channel in powers[0]:
         sample = channel[mask[0, 0] & (channel > 0)]
         sample = sample[:: len(sample) // _MOST_SAMPLES + 1]
-        levels.append(float(sample.quantile(_WHITE_QUANTILE)) if len(sample) else 1.0)
+        sample = sample if len(sample) else powers.new_ones(1)
+        levels.append(
+            max(float(sample.quantile(_WHITE_QUANTILE)), _WHITE_OVER_TYPICAL * float(sample.median()))
+        )
     return powers.new_tensor(levels).view(-1, 1, 1)
 
 

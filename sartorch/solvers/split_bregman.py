@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sartorch.denoisers.registry import DenoiserChoice, resolve
-from sartorch.denoisers.unrolled import denoise_planes
+from sartorch.denoisers.unrolled import StagedDenoiser, denoise_planes
 from sartorch.linalg.functions import map_planes
 from sartorch.linalg.packing import dimension, trace
 from sartorch.prox.gamma_likelihood import gamma_of_logs
@@ -97,6 +97,10 @@ class SplitBregman(IterativeDespeckler):
         check_positive("inner_iterations", inner_iterations)
         self.weight, self.penalty, self.inner_iterations = weight, penalty, inner_iterations
         self.denoiser = None if denoiser is None else resolve(denoiser)
+        if isinstance(self.denoiser, StagedDenoiser):
+            raise ValueError(
+                "this denoiser was trained inside MuLoG and works only there; try drunet or dncnn"
+            )
         self.alignment = 1 if denoiser is None else getattr(self.denoiser, "alignment", 8)
         self.log_gains = nn.Parameter(torch.zeros(iterations, 2)) if learnable else None
 

@@ -80,8 +80,10 @@ class WisTV(IterativeDespeckler):
         return cls(weight, delta=1e-5, rho=2.0, normalisation="sigmoid", iterations=150, tolerance=1e-3)
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:
-        fitted = {"grain": grain(planes, mask, calibration)}
-        return fitted | ({"slope": sigmoid_slope(planes, mask)} if self.normalisation == "sigmoid" else {})
+        fitted = {"slope": sigmoid_slope(planes, mask)} if self.normalisation == "sigmoid" else {}
+        if self.weight is None or self.normalisation == "pilot":
+            fitted["grain"] = grain(planes, mask, calibration)
+        return fitted
 
     def iterates(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Iterator[Iterate]:
         looks, fitted = calibration.looks, calibration.fitted
@@ -89,10 +91,13 @@ class WisTV(IterativeDespeckler):
             data, start, undo = by_pilot(planes, mask, looks, fitted["grain"], self.delta)
         else:
             data, start, undo = by_sigmoid(planes, fitted["slope"])
-        by_default = 0.7 * looks**0.75 / (dimension(planes) * fitted["grain"])
-        weight = mask * (by_default if self.weight is None else torch.full_like(looks, self.weight)).view(
-            -1, 1, 1, 1
-        )
+        if self.weight is None:
+            # Any more at D=1 would let the log-determinant pull dark pixels down to delta.
+            weight = mask * (0.7 * looks**0.75 / (max(dimension(planes), 2) * fitted["grain"])).view(
+                -1, 1, 1, 1
+            )
+        else:
+            weight = mask.to(planes.dtype) * self.weight
         factor, covariance = (
             pack_factor(unpack(map_planes("sqrt", start))),
             start + self.delta * identity(start),

@@ -22,7 +22,10 @@ ROOT = math.sqrt(2)
     ],
 )
 def test_double_bounce_is_red_volume_green_and_surface_blue(vectors, basis):
-    field = covariance(np.array([vectors], dtype=np.complex64))
+    dim_background = (
+        1e-3 * np.ones((5, 3, len(vectors[0]))) * np.random.default_rng(0).normal(size=len(vectors[0]))
+    )
+    field = covariance(np.concatenate([[vectors], dim_background]).astype(np.complex64))
     np.testing.assert_allclose(metrics.pauli_picture(field, basis=basis)[0, :, :3], 255 * np.eye(3), atol=3)
 
 

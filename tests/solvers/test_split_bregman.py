@@ -5,6 +5,7 @@ from PIL import Image
 from scipy.optimize import minimize
 
 from sartorch import metrics
+from sartorch.denoisers.speckle_net import SpeckleNet
 from sartorch.solvers.split_bregman import SplitBregman
 from sartorch.speckle.simulation import simulate
 
@@ -114,3 +115,8 @@ def test_gradients_reach_the_image_the_looks_and_the_gains():
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         SplitBregman(**setting)
+
+
+def test_a_denoiser_that_needs_mulog_is_refused():
+    with pytest.raises(ValueError, match="inside MuLoG"):
+        SplitBregman(denoiser=SpeckleNet())
