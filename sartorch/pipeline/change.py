@@ -180,7 +180,7 @@ def _layers(detector: ChangeDetector, series: Series) -> np.ndarray:
 def _notes(reader: SeriesReader) -> tuple[str, ...]:
     """What the readers decided, each thing once."""
     described = [each.metadata for each in reader.readers]
-    reasons = {metadata.units: metadata.units_reason for metadata in described}
+    reasons = {metadata.units: metadata.units_reason for metadata in reversed(described)}
     notes = [f"read as {units} ({reason})" for units, reason in reasons.items() if reason]
     if len(reasons) > 1:
         notes.append("the dates were read in different units; if that is wrong, pass --units")

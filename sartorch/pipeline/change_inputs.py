@@ -3,7 +3,8 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from itertools import chain, groupby
 from pathlib import Path
@@ -120,7 +121,18 @@ def open_series(
     if not dates:
         check_dates(0)
     with ExitStack() as stack:
-        readers = [stack.enter_context(open_scene(date.files, options=options)) for date in dates]
+        opened: dict[Date, SceneReader] = {}
+        for date in dict.fromkeys(dates):
+            with suppress(ValueError):
+                opened[date] = stack.enter_context(open_scene(date.files, options=options))
+        # A date whose units cannot be told takes those of the others. Any other fault is raised again.
+        units = {reader.metadata.units for reader in opened.values()}
+        options = options or ReadOptions()
+        if len(units) == 1 and options.units is None:
+            options = replace(options, units=units.pop())
+        readers = [
+            opened.get(date) or stack.enter_context(open_scene(date.files, options=options)) for date in dates
+        ]
         yield SeriesReader(dates, readers, stacked)
 
 

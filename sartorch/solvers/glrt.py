@@ -159,4 +159,4 @@ def _allocate(inputs: list[Tensor], size: int, settings: list[float]) -> list[Te
     return [inputs[0].new_empty(inputs[0][:, :1].shape)]
 
 
-_PROPORTIONALITY = FusedOp("proportionality", _proportionality_in_torch, range(2, 13), _allocate)
+_PROPORTIONALITY = FusedOp("proportionality", _proportionality_in_torch, (2, 3, 4, 6, 12), _allocate)

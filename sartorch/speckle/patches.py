@@ -71,7 +71,11 @@ def flatness_weights(scatter: Tensor, freedom: Tensor, pixels: Tensor, outlier: 
     total = pixels.sum(1, keepdim=True).clamp(min=1)
     rougher = (roughness[:, :, None] - roughness[:, None]).mul_(8).sigmoid_()
     rank = rougher.mul_(pixels[:, None]).sum(2) / total
-    return (-(rank / (_ENOUGH_PIXELS / total).clamp(min=_FLAT_SHARE)).square()).exp()
+    weights = (-(rank / (_ENOUGH_PIXELS / total).clamp(min=_FLAT_SHARE)).square()).exp()
+    # A small image uses most of its blocks, but still not those that are several times rougher.
+    counted = weights * pixels
+    typical = (counted * roughness).sum(1, keepdim=True) / counted.sum(1, keepdim=True).clamp(min=1e-30)
+    return weights * torch.sigmoid(4 * (typical + 1 - roughness))
 
 
 def _cell_sums(blocks: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def simulate_series(
         raise ValueError(f"the rank must be below {size}, and above 1 for a change of spectrum, not {rank}")
     generator, (height, width) = make_generator(seed), changed.shape
     after = (torch.arange(dates) >= first_change % dates)[:, None, None] & changed.bool()
-    amount = {kind: after * strength * (kind == change) for kind in CHANGES}
+    amount = {kind: after * float(strength) * (kind == change) for kind in CHANGES}
     drift = torch.randn(dates, -(-height // patch), -(-width // patch), generator=generator) * fluctuation_db
     drift = drift.repeat_interleave(patch, 1).repeat_interleave(patch, 2)[:, :height, :width]
     spectrum = 0.25 ** torch.arange(rank) / (0.25 ** torch.arange(rank)).sum()

@@ -52,7 +52,10 @@ def _squared_differences(series: Series) -> tuple[Tensor, Tensor]:
         torch.linspace(0, dates - 2, min(dates - 1, _MOST_DATE_PAIRS)).round().long().to(series.mask.device)
     )
     both = torch.cat([series.intensities[first], series.intensities[first + 1]], 1).detach()
-    blocks, mask = sample_blocks(both, series.mask[first] & series.mask[first + 1], patch_count(channels))
+    patches = max(2 * patch_count(channels) // len(first), 16)
+    sampled = sample_blocks(both, series.mask[first] & series.mask[first + 1], patches)
+    # The blocks of all pairs compete, so that a pair with much change gives way to the others.
+    blocks, mask = (part.movedim(0, 3).flatten(3)[None] for part in sampled)
     before, after = blocks.chunk(2, 1)
     usable = mask & (before > 0) & (after > 0)
     ratio = torch.where(usable, before.log() - after.log(), 0)

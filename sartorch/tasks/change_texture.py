@@ -54,7 +54,7 @@ def texture_factor(series: Series, window: int, looks: float, correlation: Pair,
     factor = torch.cat(totals) / (pixels * area)
     if rank is None:
         # Speckle that is left in the mean over the dates adds to a square, though not to the product.
-        speckle = 1 / (series.size * looks * dates.clamp(min=1))
+        speckle = box_sum((dates > 0) / dates.clamp(min=1), window) / (pixels * series.size * looks)
         squared = window_area(sides, (correlation[0] ** 2, correlation[1] ** 2))[pixels.long()]
         factor = factor * (1 + speckle * area / pixels) / (1 + speckle * squared / area)
     return factor[0].clamp(min=0.5)

@@ -227,7 +227,10 @@ struct Proportionality {
     }
 
     INLINE explicit Proportionality(const Pixel<V>& pixel) : pixel(pixel) {}
-    static void run(const Pixel<V>& pixel) { pixel.store(0, Proportionality(pixel).statistic()); }
+    static void run(const Pixel<V>& pixel) {
+        // Each size takes seconds to compile, so only those that sensors give are built; see glrt.py.
+        if constexpr (D <= 4 || D == 6 || D == 12) pixel.store(0, Proportionality(pixel).statistic());
+    }
 };
 
 SARTORCH_KERNEL(proportionality, Proportionality, 2, 12)
