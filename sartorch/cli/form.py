@@ -25,7 +25,7 @@ def command(
     centre: Annotated[str, typer.Option(metavar="X,Y", help="The image's centre, in metres.")] = "0,0",
     penalty: Annotated[str, typer.Option(help="cauchy, l1, gmc, tv, or none to back-project.")] = "cauchy",
     strength: Strength = 1.0,
-    iterations: Annotated[int, typer.Option(help="The most that forward-backward may take.")] = 25,
+    iterations: Annotated[int, typer.Option(help="The most that forward-backward may take.")] = 20,
     drop: Annotated[float, typer.Option(help="Leave out this share of the pulses, at random.")] = 0.0,
     seed: Seed = 0,
     units: Annotated[

@@ -34,9 +34,10 @@ def command(
 ) -> None:
     """Sharpen scenes onto a finer grid, and write them in their own format and units.
 
-    Speckle is sharpened too, so despeckle first. With several scenes, OUTPUT is a folder.
+    Speckle is sharpened too, so despeckle first. If bright targets ring, lower --blur. With several
+    scenes, OUTPUT is a folder.
 
-    Example: sartorch superres clean.tif -o fine.tif --picture compare.png
+    Example: sartorch superres clean.tif -o fine.tif --blur 0.8 --picture compare.png
     """
     from sartorch import io
     from sartorch.io.units import from_power, to_power

@@ -20,7 +20,7 @@ _MARGIN = 5.0
 # The background counts as no fainter than this share of the brightest amplitude, so that data
 # without noise still has its sidelobes removed.
 _FAINTEST_BACKGROUND = 2e-3
-_POWER_ITERATIONS = 10
+_POWER_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def form_image(
     centre: tuple[float, float] = (0.0, 0.0),
     penalty: Penalty | None = "cauchy",
     strength: float = 1.0,
-    iterations: int = 25,
+    iterations: int = 20,
     device: Device = None,
 ) -> Any:
     """Focus phase history to a complex image ``(..., H, W)`` of the ground plane, with +x right and +y up.
@@ -88,7 +88,7 @@ def reconstruct(
     centre: tuple[float, float] = (0.0, 0.0),
     penalty: Penalty | None = "cauchy",
     strength: float = 1.0,
-    iterations: int = 25,
+    iterations: int = 20,
     device: Device = None,
 ) -> Formation:
     """:func:`form_image`, with the matched filter, the spacing and the count of iterations."""

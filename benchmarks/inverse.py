@@ -1,0 +1,112 @@
+"""The inverse problems against their targets: ``python -m benchmarks.inverse [TOPIC...]``.
+
+All but the simulated wakes need the data folder in SARTORCH_TEST_DATA.
+"""
+
+import argparse
+import os
+import resource
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.io import loadmat
+
+from benchmarks.timing import best_time
+from sartorch import despeckle, detect_wakes, form_image, super_resolve
+from sartorch.io.phase_history import read_phase_history
+from sartorch.metrics import power_ratio, psnr, smse
+from sartorch.metrics.inverse_figures import wake_scores
+from sartorch.operators.blur import BlurDecimate
+from sartorch.operators.phase_history import SPEED_OF_LIGHT, PhaseHistory
+from sartorch.speckle.simulation import simulate
+from sartorch.tasks.super_resolution import bicubic, degrade
+from sartorch.tasks.wake_simulation import simulate_wake
+
+_WAKE_SEEDS = range(5000, 5050)
+
+
+def numpy_back_projection(history: PhaseHistory, size: int, spacing: float, bins: int = 4096) -> np.ndarray:
+    """The usual loop over pulses: a padded range profile, linear interpolation, and the carrier's phase."""
+    axis = spacing * (np.arange(size) - (size - 1) / 2)
+    count, step = len(history.frequencies), np.ptp(history.frequencies) / (len(history.frequencies) - 1)
+    delays = np.fft.fftshift(np.fft.fftfreq(bins, 2 * step / SPEED_OF_LIGHT))
+    carrier = 4 * np.pi * (history.frequencies[0] + count // 2 * step) / SPEED_OF_LIGHT
+    image = np.zeros((size, size), complex)
+    for pulse, (x, y, z), reference in zip(history.samples, history.positions, history.ranges, strict=True):
+        profile = np.fft.fftshift(np.fft.ifft(np.roll(np.pad(pulse, (0, bins - count)), -(count // 2))))
+        delay = np.sqrt((x - axis) ** 2 + ((y + axis) ** 2 + z**2)[:, None]) - reference
+        image += np.interp(delay, delays, profile) * np.exp(1j * carrier * delay)
+    return image * bins / history.samples.size
+
+
+def formation() -> None:
+    history, images = read_phase_history(_data("gotcha/pass1/HH")), []
+    loop = best_time(lambda: images.append(numpy_back_projection(history, 501, 0.2)), 1, warm_up=False)
+    ours = best_time(lambda: images.append(form_image(history, penalty=None, device="cpu")))
+    difference = np.linalg.norm(images[-1] - images[0]) / np.linalg.norm(images[0])
+    print(f"back-projection, with its set-up: {ours:.2f} s; NumPy loop: {loop:.2f} s; {loop / ours:.0f}x")
+    print(f"difference between the two: {difference:.1%}")
+    seconds = best_time(lambda: form_image(history, device="cpu"), 1, warm_up=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
+    print(f"Cauchy reconstruction: {seconds:.1f} s; peak memory of this process: {peak:.2f} GB")
+
+
+def superres() -> None:
+    for name, truth in _scenes().items():
+        coarse = degrade(truth, seed=0)
+        smooth = bicubic(coarse[None, None], BlurDecimate())[0, 0]
+        theirs, ours = (psnr(image, truth, "intensity") for image in (smooth, super_resolve(coarse)))
+        print(f"{name}: PSNR bicubic {theirs:.2f} dB, ours {ours:.2f} dB, gain {ours - theirs:.2f} dB")
+
+
+def despeckling() -> None:
+    for name, truth in _scenes().items():
+        for looks in (5, 15):
+            noisy = simulate(truth, looks, seed=0)
+            clean = despeckle(noisy, looks, "cauchy")
+            figures = f"{smse(noisy, truth):.2f} -> {smse(clean, truth):.2f} dB"
+            print(f"{name}, {looks} looks: S/MSE {figures}, mean ratio {power_ratio(clean, truth):.3f}")
+
+
+def wakes() -> None:
+    if "SARTORCH_TEST_DATA" in os.environ:
+        image = loadmat(_data("wake-assensar/testImage.mat"))["Image"] ** 2
+        print(f"real wake, with its set-up: {best_time(lambda: detect_wakes(image), 1, warm_up=False):.1f} s")
+    cases = (simulate_wake(seed=seed) for seed in _WAKE_SEEDS)
+    scores = wake_scores((detect_wakes(image), truth) for image, truth in cases)
+    print(f"{len(_WAKE_SEEDS)} wakes:", ", ".join(f"{name} {value:.3g}" for name, value in scores.items()))
+    alarms = sum(detect_wakes(simulate_wake(wake=False, seed=-seed)[0]).detected for seed in _WAKE_SEEDS)
+    print(f"open sea: a wake in {alarms} of {len(_WAKE_SEEDS)}")
+
+
+def _data(name: str) -> Path:
+    if "SARTORCH_TEST_DATA" not in os.environ:
+        raise SystemExit(f"set SARTORCH_TEST_DATA to the folder that holds data/{name}")
+    return Path(os.environ["SARTORCH_TEST_DATA"], "data", name)
+
+
+def _scenes() -> dict[str, torch.Tensor]:
+    return {
+        name: torch.tensor(loadmat(_data(f"cauchysar/{name}_cr.mat"))["x2"]).float()
+        for name in ("CL1", "CL8")
+    }
+
+
+def main() -> None:
+    topics = {topic.__name__: topic for topic in (formation, superres, despeckling, wakes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("topics", nargs="*", metavar="TOPIC", help=f"{', '.join(topics)}; by default all")
+    chosen = parser.parse_args().topics or list(topics)
+    if unknown := set(chosen) - set(topics):
+        parser.error(f"unknown topic {', '.join(unknown)}")
+    for name in chosen:
+        print(f"# {name}")
+        topics[name]()
+
+
+if __name__ == "__main__":
+    main()
