@@ -14,7 +14,7 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("sartorch/kernels/native")
-GNU_FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-w"]
+GNU_FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-w"]
 MSVC_FLAGS = ["/std:c++17", "/O2", "/EHsc"]
 
 
@@ -40,7 +40,9 @@ class BuildKernels(build_ext):
             newest = max(Path(path).stat().st_mtime for path in [source, *ext.depends])
             if self.force or not target.exists() or target.stat().st_mtime < newest:
                 flags = (MSVC_FLAGS if msvc else GNU_FLAGS) + ext.extra_compile_args
-                self.compiler.compile([source], folder, ext.define_macros, [str(NATIVE)], extra_postargs=flags)
+                self.compiler.compile(
+                    [source], folder, ext.define_macros, [str(NATIVE)], extra_postargs=flags
+                )
             return str(target)
 
         if msvc and not self.compiler.initialized:
@@ -48,7 +50,10 @@ class BuildKernels(build_ext):
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             objects = list(pool.map(compile_if_stale, ext.sources))
         self.compiler.link_shared_object(
-            objects, self.get_ext_fullpath(ext.name), extra_postargs=[] if msvc else ["-pthread"], target_lang="c++"
+            objects,
+            self.get_ext_fullpath(ext.name),
+            extra_postargs=[] if msvc else ["-pthread"],
+            target_lang="c++",
         )
 
 

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from sartorch import kernels
+
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
@@ -48,3 +50,12 @@ def hermitian():
         return ((matrices + matrices.mH) / 2).to(dtype)
 
     return make
+
+
+@pytest.fixture(params=["kernels", "torch"])
+def backend(request, monkeypatch):
+    """Runs a test on the fused kernels, and again on the torch modules."""
+    if request.param == "torch":
+        monkeypatch.setenv("SARTORCH_BACKEND", "torch")
+    elif kernels.backend_name() == "torch":
+        pytest.skip("the kernels are not built")

@@ -19,7 +19,7 @@ def wishart_divergence(logs: Tensor, truth_logs: Tensor, mask: Tensor) -> Tensor
 
 
 def wishart_likelihood(logs: Tensor, observed: Tensor, mask: Tensor) -> Tensor:
-    """Minus the log-likelihood per look, tr(log Sigma + Sigma^-1 C). It is least, on average, at the truth."""
+    """Minus the log-likelihood per look, tr(log Sigma + Sigma^-1 C). Its mean is least at the truth."""
     return masked_mean(trace(logs) + (map_planes("exp", -logs) * observed).sum(1, keepdim=True), mask)
 
 

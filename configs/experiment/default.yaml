@@ -10,26 +10,24 @@ defaults:
   - _self_
 
 trainer:
-  max_steps: 8000
+  max_steps: 3400
 data:
   batches:
-    - [[1, 5, 64], [3, 2, 40]]
-    - [[1, 4, 64], [2, 3, 48]]
-    - [[1, 4, 64], [3, 1, 56]]
-    - [[1, 2, 96], [2, 2, 56]]
-    - [[1, 3, 64], [6, 1, 32]]
-    - [[1, 5, 64], [3, 2, 40]]
-    - [[1, 3, 64], [3, 1, 64]]
-    - [[1, 5, 64], [4, 1, 40]]
-  correlated: 0.4
+    - [[1, 9, 64], [3, 3, 48]]
+    - [[1, 8, 64], [2, 4, 64]]
+    - [[1, 8, 64], [3, 3, 48]]
+    - [[1, 8, 64], [2, 2, 56], [6, 1, 32]]
+    - [[1, 4, 96], [3, 2, 56]]
+    - [[1, 8, 64], [2, 3, 56], [4, 1, 40]]
+  correlated: 0.33
   masked: 0.12
   doubt: 1.0
-  steps_per_epoch: 200
-  validation_batches: 16
+  steps_per_epoch: 100
+  validation_batches: 6
 module:
   _target_: train.modules.UnrolledTraining
   solver: ${solver}
   optimiser: ${optimiser}
-  power: 10
-  early: 0.05
-  decay: 0.7
+  power: 5
+  early: 0.02
+  decay: 0.85

@@ -15,7 +15,7 @@ data:
     - [[1, 5, 48], [3, 1, 48]]
     - [[1, 5, 48], [2, 1, 48]]
   looks: [1, 8]
-  steps_per_epoch: 250
+  steps_per_epoch: 500
 module:
   _target_: train.modules.GaussianTraining
   denoiser: ${denoiser}

@@ -4,4 +4,4 @@ _partial_: true
 lr: 3e-3
 betas: [0.95, 0.98]
 weight_decay: 0.01
-precondition_frequency: 10
+precondition_frequency: 20

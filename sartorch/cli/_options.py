@@ -12,7 +12,9 @@ Looks = Annotated[
 ]
 Units = Annotated[
     str | None,
-    typer.Option("--units", metavar="db|amplitude|intensity", help="The input's units. Detected if not given."),
+    typer.Option(
+        "--units", metavar="db|amplitude|intensity", help="The input's units. Detected if not given."
+    ),
 ]
 Device = Annotated[
     str | None, typer.Option("--device", help="cpu, cuda or cuda:N. By default a GPU if there is one.")

@@ -1,11 +1,11 @@
-from .total_variation import TV as TV
-from .speckle_net import SpeckleNet as SpeckleNet
-from .networks import DnCNN as DnCNN
-from .networks import DRUNet as DRUNet
 from .adapters import Rescaled as Rescaled
 from .adapters import bm3d as bm3d
 from .adapters import published as published
 from .checkpoints import load as load
 from .checkpoints import save as save
+from .networks import DnCNN as DnCNN
+from .networks import DRUNet as DRUNet
 from .registry import resolve as resolve
+from .speckle_net import SpeckleNet as SpeckleNet
+from .total_variation import TV as TV
 from .unrolled import Unrolled as Unrolled

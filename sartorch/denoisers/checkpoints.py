@@ -15,6 +15,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from sartorch import denoisers
+from sartorch.denoisers.layout import use_channels_last
 
 FORMAT_VERSION = 1
 # Each architecture's arguments, which it also has as attributes.
@@ -66,7 +67,8 @@ def load(path: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Modu
         )
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError, ValueError) as error:
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())[:300]}") from None
-    return module.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+    use_channels_last(module)
+    return module.eval()
 
 
 def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:

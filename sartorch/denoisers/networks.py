@@ -7,6 +7,7 @@ from deepinv import models
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sartorch.denoisers.layout import use_channels_last
 from sartorch.speckle.smoothing import gaussian_blur
 
 # The strength of the noise as the networks see it.
@@ -42,7 +43,7 @@ class DnCNN(_NoisePredictor):
         )
         for parameter in self.network.out_conv.parameters():
             nn.init.zeros_(parameter)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        use_channels_last(self)
 
     def correction(self, planes: Tensor) -> Tensor:
         return self.network(planes) - planes
@@ -56,7 +57,7 @@ class DRUNet(_NoisePredictor):
         self.widths, self.blocks = list(widths), blocks
         self.network = models.DRUNet(1, 1, nc=tuple(widths), nb=blocks, pretrained=None)
         nn.init.zeros_(self.network.m_tail.weight)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        use_channels_last(self)
 
     def correction(self, planes: Tensor) -> Tensor:
         height, width = planes.shape[2:]

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sartorch.denoisers.layout import use_channels_last
 from sartorch.denoisers.unrolled import Context, StagedDenoiser
 from sartorch.speckle.smoothing import masked_blur
 
-_VIEWS = 4
+_VIEWS = 7
 _EMBEDDING = 32
 
 
@@ -26,7 +27,7 @@ class SpeckleNet(StagedDenoiser):
     """One U-Net per iteration, with the same weights for every channel, so that it serves any D.
 
     Channels meet only in the gates, which open by the activity of all channels together: an edge seen in
-    one is kept in all. The network sees differences and never levels, and is told the looks and the
+    one is kept in all. The network never sees the level of the power, and is told the looks and the
     correlation of the speckle. ``widths`` are the features at 1/2, 1/4, ... of the resolution.
     """
 
@@ -39,7 +40,7 @@ class SpeckleNet(StagedDenoiser):
         )
         self.cascade = nn.ModuleList(_Stage(widths, first=stage == 0) for stage in range(stages))
         nn.init.constant_(self.log_beta, -0.4)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        use_channels_last(self)
 
     def step(
         self, iteration: int, channels: Tensor, sigma: Tensor, context: Context, memory: Memory | None
@@ -50,7 +51,12 @@ class SpeckleNet(StagedDenoiser):
         residual = channels - memory.estimate
         # Padding is nodata, which the network is trained to ignore.
         padding = (0, -width % self.alignment, 0, -height % self.alignment)
-        inputs = [memory.estimate, residual, context.mask.expand_as(channels)]
+        inputs = [
+            memory.estimate,
+            residual,
+            *_shape(memory.estimate, context),
+            context.mask.expand_as(channels),
+        ]
         planes = torch.stack([x.flatten(0, 1).to(self.log_beta.dtype) for x in inputs], 1)
         embedding = self.embed(_describe(context, channels.shape[1]).to(planes.dtype))
         stage = self.cascade[self.stage_of(iteration)]
@@ -74,18 +80,30 @@ def _describe(context: Context, planes: int) -> Tensor:
     return torch.cat([image[:, None].expand(-1, planes, -1), channel.expand(len(image), -1, -1)], 2)
 
 
+def _shape(estimate: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor]:
+    """How far the matrix is from a multiple of the identity, which sets how noisy each channel is.
+
+    These are each channel's own part, in units of the noise and of the logarithm, and the size of all parts.
+    """
+    own = functional.pad((estimate - context.origin)[:, 1:], (0, 0, 0, 0, 1, 0))
+    logs = own * context.looks.rsqrt().view(-1, 1, 1, 1)
+    size = (logs.square().sum(1, keepdim=True) * estimate.shape[1] ** -0.5 + 1e-4).sqrt()
+    return own, logs, size.expand_as(own)
+
+
 def _views(planes: Tensor, gain: float) -> Tensor:
-    """From estimate, residual and mask: the estimate's slopes and the residual, compressed, and the mask."""
-    estimate, residual, mask = planes.unbind(1)
-    down = functional.pad(estimate.diff(dim=1) * mask[:, 1:] * mask[:, :-1], (0, 0, 0, 1))
-    right = functional.pad(estimate.diff(dim=2) * mask[:, :, 1:] * mask[:, :, :-1], (0, 1))
-    signals = torch.stack([2 * down, 2 * right, gain * residual * mask], -1)
+    """From estimate, residual, shape and mask: the same, compressed, with slopes in place of the estimate."""
+    estimate, residual, own, logs, size, mask = planes.unbind(1)
+    down = functional.pad(estimate.diff(dim=1) * mask[:, 1:], (0, 0, 0, 1))
+    right = functional.pad(estimate.diff(dim=2) * mask[:, :, 1:], (0, 1))
+    signals = torch.stack([2 * down, 2 * right, gain * residual, logs / 2, size / 2], -1)
     compressed = signals * (1 + signals.abs() / 4).rsqrt()
-    return torch.cat([compressed, mask[..., None]], -1).permute(0, 3, 1, 2)
+    views = torch.cat([compressed, (2 * own).tanh()[..., None], torch.ones_like(mask)[..., None]], -1)
+    return (views * mask[..., None]).permute(0, 3, 1, 2)
 
 
 def _halve(planes: Tensor) -> Tensor:
-    values, mask = planes[:, :2], planes[:, 2:]
+    values, mask = planes.split([planes.shape[1] - 1, 1], 1)
     share = functional.avg_pool2d(mask, 2)
     return torch.cat([functional.avg_pool2d(values * mask, 2) / share.clamp(min=1e-3), share], 1)
 

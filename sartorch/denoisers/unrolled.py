@@ -9,11 +9,16 @@ from torch import Tensor, nn
 
 
 class Context(NamedTuple):
-    """What is known of each image: ``mask`` ``(B, 1, H, W)``, ``looks`` ``(B,)``, ``correlation`` ``(B, 2)``."""
+    """What is known of each image.
+
+    ``mask`` is ``(B, 1, H, W)``, ``looks`` ``(B,)`` and ``correlation`` ``(B, 2)``. ``origin``
+    ``(B, D*D, 1, 1)`` holds the channels of the identity matrix.
+    """
 
     mask: Tensor
     looks: Tensor
     correlation: Tensor | None
+    origin: Tensor
 
 
 class StagedDenoiser(nn.Module):

@@ -45,7 +45,9 @@ class FusedOp:
         passes: Callable[[list[float]], tuple[int, int]] | None = None,
     ) -> None:
         self.name, self.reference, self.dimensions, self.backward = name, reference, dimensions, backward
-        self.allocate = allocate or (lambda inputs, dimension, settings: [inputs[0].new_empty(inputs[0].shape)])
+        self.allocate = allocate or (
+            lambda inputs, dimension, settings: [inputs[0].new_empty(inputs[0].shape)]
+        )
         self.passes = passes
         self._trusted_on_gpu: dict[tuple[int, torch.dtype, torch.device], bool] = {}
         # Not torch.library.custom_op, whose first call spends seconds importing the compiler.
@@ -56,7 +58,9 @@ class FusedOp:
         torch.library.register_autograd(qualified, self._gradients, setup_context=_remember)
         self.registry[name] = self
 
-    def __call__(self, inputs: Sequence[Tensor], dimension: int, settings: Sequence[float] = ()) -> list[Tensor]:
+    def __call__(
+        self, inputs: Sequence[Tensor], dimension: int, settings: Sequence[float] = ()
+    ) -> list[Tensor]:
         first, numbers = inputs[0], [float(setting) for setting in settings]
         if any(tensor.dtype != first.dtype or tensor.device != first.device for tensor in inputs):
             raise ValueError(f"the inputs of {self.name} must share one precision and one device")
@@ -134,7 +138,9 @@ class FusedOp:
             used = [(out, grad) for out, grad in zip(outputs, gradients, strict=True) if out.requires_grad]
             wanted = [view for view in views if view.requires_grad]
             results, seeds = zip(*used, strict=True)
-            found = iter(torch.autograd.grad(results, wanted, seeds, create_graph=higher_order, allow_unused=True))
+            found = iter(
+                torch.autograd.grad(results, wanted, seeds, create_graph=higher_order, allow_unused=True)
+            )
         return [next(found) if view.requires_grad else None for view in views]
 
 

@@ -41,7 +41,7 @@ def expm_second_derivative(matrices: Tensor, first: Tensor, second: Tensor) -> T
 
 
 def map_planes(name: str, planes: Tensor, direction: Tensor | None = None) -> Tensor:
-    """The matrix ``exp``, ``log`` or ``sqrt`` of planes ``(B, D*D, H, W)``, or its derivative along others."""
+    """The matrix ``exp``, ``log`` or ``sqrt`` of planes ``(B, D*D, H, W)``, or a derivative of it."""
     if name not in FUNCTIONS:
         raise ValueError(f"unknown matrix function {name!r}; choose from {', '.join(FUNCTIONS)}")
     if direction is None:

@@ -8,7 +8,7 @@ from sartorch.kernels.fused import FusedOp
 
 
 def gradient(images: Tensor) -> Tensor:
-    """Forward differences ``(..., 2, H, W)``, down and then right, of ``(..., H, W)``; zero at the far edges."""
+    """Forward differences ``(..., 2, H, W)``, down and right, of ``(..., H, W)``; 0 at the far edges."""
     down = functional.pad(images.diff(dim=-2), (0, 0, 0, 1))
     return torch.stack([down, functional.pad(images.diff(dim=-1), (0, 1))], -3)
 

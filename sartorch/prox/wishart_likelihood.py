@@ -31,7 +31,9 @@ def wishart(
     Gradients to all four come from the implicit function theorem, so memory does not grow with the steps.
     """
     if target.ndim != 4 or target.shape != covariance.shape:
-        raise ValueError(f"expected two sets of planes (B, D*D, H, W), not {target.shape} and {covariance.shape}")
+        raise ValueError(
+            f"expected two sets of planes (B, D*D, H, W), not {target.shape} and {covariance.shape}"
+        )
     if any(not isinstance(value, Tensor) and not value > 0 for value in (looks, beta)):
         raise ValueError(f"looks and beta must be positive, not {looks} and {beta}")
     batch, planes, height, width = target.shape
@@ -55,7 +57,9 @@ class WishartProx(nn.Module):
         super().__init__()
         self.steps, self.approximate = steps, approximate
 
-    def forward(self, target: Tensor, covariance: Tensor, looks: float | Tensor, beta: float | Tensor) -> Tensor:
+    def forward(
+        self, target: Tensor, covariance: Tensor, looks: float | Tensor, beta: float | Tensor
+    ) -> Tensor:
         return wishart(target, covariance, looks, beta, self.steps, self.approximate)
 
 
@@ -82,7 +86,9 @@ def _adjoint_in_torch(inputs: list[Tensor], size: int, settings: list[float]) ->
     x, covariance, looks, metric, gradient = inputs
     scale = gradient.abs().amax(1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
     objective = WishartObjective(x, x, covariance, looks, metric)
-    adjoint = scale * solve(objective, gradient / scale, 1e-4 if x.dtype == torch.float32 else 1e-11, 2 * size**2)
+    adjoint = scale * solve(
+        objective, gradient / scale, 1e-4 if x.dtype == torch.float32 else 1e-11, 2 * size**2
+    )
     return [adjoint, map_planes("exp", -x, adjoint)]
 
 

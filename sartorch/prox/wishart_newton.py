@@ -11,7 +11,9 @@ from sartorch.speckle.fields import has_values, known_true
 _LONGEST_STEP = 2.0
 
 
-def newton(target: Tensor, covariance: Tensor, looks: Tensor, metric: Tensor, tolerance: float, steps: int) -> Tensor:
+def newton(
+    target: Tensor, covariance: Tensor, looks: Tensor, metric: Tensor, tolerance: float, steps: int
+) -> Tensor:
     """Algorithm 3, with Newton's direction in place of the gradient's, and steps that must descend."""
     single, shape = target.dtype == torch.float32, target.shape
     target, covariance, looks = (planes.flatten(2)[:, :, None] for planes in (target, covariance, looks))
@@ -64,12 +66,16 @@ def solve(objective: WishartObjective, target: Tensor, tolerance: float, steps: 
     return objective.from_local(result)
 
 
-def midpoint_descent(target: Tensor, covariance: Tensor, looks: Tensor, metric: Tensor, steps: int = 10) -> Tensor:
+def midpoint_descent(
+    target: Tensor, covariance: Tensor, looks: Tensor, metric: Tensor, steps: int = 10
+) -> Tensor:
     """The prox of the 2017 method: diagonal quasi-Newton steps on an approximate gradient."""
     x = _start(target, covariance, looks, metric)
     for _ in range(steps):
         objective = WishartObjective(x, target, covariance, looks, metric)
-        step = objective.from_local(objective.to_local(objective.gradient(midpoint=True)) / objective.local_diagonal)
+        step = objective.from_local(
+            objective.to_local(objective.gradient(midpoint=True)) / objective.local_diagonal
+        )
         x = x - 0.7 * step / dot(step, step).clamp(min=1).sqrt()
     return x
 

@@ -44,7 +44,9 @@ class WishartObjective:
     def value(self) -> Tensor:
         """F, ``(B, 1, H, W)``."""
         fit = (self.nodes.exp() * self._powers).sum(-1)[:, None]
-        return dot(self.offset, apply_metric(self.metric, self.offset)) / 2 + self.looks * (trace(self.x) + fit)
+        return dot(self.offset, apply_metric(self.metric, self.offset)) / 2 + self.looks * (
+            trace(self.x) + fit
+        )
 
     def gradient(self, midpoint: bool = False) -> Tensor:
         """Algorithm 2. With ``midpoint``, the 2017 approximation: eq. 16 with one rectangle."""

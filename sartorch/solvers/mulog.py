@@ -98,7 +98,10 @@ class MuLoG(Despeckler):
         correlation = calibration.fitted.get("correlation")
         if correlation is None:
             correlation = estimate_correlation(planes.detach(), mask, calibration.looks.detach())
-        return {**LogChannels.fit_isotropic(logs, mask, calibration.looks)._asdict(), "correlation": correlation}
+        return {
+            **LogChannels.fit_isotropic(logs, mask, calibration.looks)._asdict(),
+            "correlation": correlation,
+        }
 
     def restore(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:
         for logs in self.iterates(planes, mask, calibration):  # noqa: B007
@@ -111,7 +114,8 @@ class MuLoG(Despeckler):
         looks, fitted = calibration.looks, calibration.fitted
         transform = LogChannels(*(fitted[name] for name in LogChannels._fields))
         covariance = impose_coherence(planes, mask, looks) if self.approximate else planes
-        problem = Problem(covariance, transform, Context(mask, looks, fitted.get("correlation")))
+        origin = transform.to_channels(torch.zeros_like(planes[..., :1, :1]))
+        problem = Problem(covariance, transform, Context(mask, looks, fitted.get("correlation"), origin))
         x = transform.to_channels(self._first_logs(planes, mask, looks))
         if not known_true(mask):
             x = torch.where(mask, x, masked_blur(x, mask, 3.0, radius=8))
@@ -139,13 +143,17 @@ class MuLoG(Despeckler):
         return following if isinstance(denoiser, StagedDenoiser) else _adapt_beta(state, following)
 
     def _first_logs(self, planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
-        return map_planes("log", (blended_estimate if self._isotropic else initial_estimate)(planes, mask, looks))
+        return map_planes(
+            "log", (blended_estimate if self._isotropic else initial_estimate)(planes, mask, looks)
+        )
 
     def _data_step(self, target: Tensor, beta: Tensor, problem: Problem) -> Tensor:
-        transform, (mask, looks, _) = problem.transform, problem.context
+        transform, (mask, looks, *_) = problem.transform, problem.context
         metric = beta * looks if self._isotropic else beta.view(-1, 1, 1) * transform.metric()
         weight = looks.view(-1, 1, 1, 1) * mask
-        logs = wishart(transform.to_logs(target), problem.covariance, weight, metric, approximate=self.approximate)
+        logs = wishart(
+            transform.to_logs(target), problem.covariance, weight, metric, approximate=self.approximate
+        )
         return transform.to_channels(logs)
 
 
@@ -153,4 +161,6 @@ def _adapt_beta(last: State, state: State) -> State:
     """Raise an image's beta by 5% when its iterates moved at least 95% as far as the time before."""
     pairs = zip(last[:3], state[:3], strict=True)
     change = torch.stack([(new - old).detach().flatten(1).norm(dim=1) for old, new in pairs]).sum(0)
-    return state._replace(beta=torch.where(change >= 0.95 * last.change, 1.05 * last.beta, last.beta), change=change)
+    return state._replace(
+        beta=torch.where(change >= 0.95 * last.change, 1.05 * last.beta, last.beta), change=change
+    )

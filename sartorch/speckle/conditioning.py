@@ -14,7 +14,7 @@ CONDITION_NUMBER = 1e4
 FILL_RADIUS = 4
 # The power of a pixel at or below zero, as a share of its neighbours' geometric mean.
 _DARK_LEVEL = 0.1
-# The share of the scene's level that stands in where no neighbour is positive.
+# What such a pixel counts for in that mean, as a share of the scene's level.
 _EMPTY_LEVEL = 0.01
 
 
@@ -54,8 +54,8 @@ def repair(planes: Tensor, mask: Tensor) -> Tensor:
     usable = mask & (power > 1e-12)
     if known_true(usable):
         return condition(planes)
-    logs = (torch.where(usable, power, 1) / _EMPTY_LEVEL).log()
-    level = _EMPTY_LEVEL * masked_blur(logs, usable, 2.0, FILL_RADIUS).exp()
+    logs = torch.where(usable, power / _EMPTY_LEVEL, 1).log()
+    level = _EMPTY_LEVEL * masked_blur(logs, mask, 2.0, FILL_RADIUS).exp()
     stand_in = torch.where(mask, _DARK_LEVEL * level, level) * identity(planes)
     return condition(torch.where(usable, planes, stand_in))
 

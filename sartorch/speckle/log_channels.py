@@ -25,7 +25,7 @@ class LogChannels(NamedTuple):
 
     @classmethod
     def fit(cls, logs: Tensor, mask: Tensor, looks: Tensor) -> "LogChannels":
-        """As in the paper: principal components, each scaled by the median absolute deviation of its noise."""
+        """As in the paper: principal components, scaled by the median absolute deviation of their noise."""
         centre, gram = _moments(logs, mask)
         axes = _principal_axes(gram).to(logs.dtype)
         # Exact for one channel. For more it stands in where the image is too small or too flat to measure.
@@ -65,7 +65,7 @@ class LogChannels(NamedTuple):
         return _mix(self.axes * self.noise[:, None], channels) + self.centre[..., None, None]
 
     def metric(self) -> Tensor:
-        """The matrices ``(B, D*D, D*D)`` that measure, between logs, the squared distance of their channels."""
+        """The matrices ``(B, D*D, D*D)`` that give two logs the squared distance of their channels."""
         with torch.autocast(self.axes.device.type, enabled=False):
             return (self.axes / self.noise[:, None].square()) @ self.axes.mT
 

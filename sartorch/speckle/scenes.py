@@ -59,7 +59,7 @@ def insar_scene(size: Size = 256, seed: Seed = 0) -> Tensor:
 
 
 def polinsar_scene(size: Size = 256, seed: Seed = 0) -> Tensor:
-    """A polarimetric pair's covariances ``(H, W, 6, 6)``: the first pass's three channels, then the second's."""
+    """A polarimetric pair's covariances ``(H, W, 6, 6)``: three channels of one pass, then the other."""
     generator = make_generator(seed)
     rgb = landscape(size, generator)
     return kronecker(_pair_coherence(rgb, generator), polsar_scene(rgb))

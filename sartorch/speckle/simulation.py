@@ -46,7 +46,7 @@ def simulate(truth: Tensor, looks: float, correlation: Correlation = 0.0, seed: 
 
 
 def single_look(truth: Tensor, correlation: Correlation = 0.0, seed: Seed = None) -> Tensor:
-    """Single-look complex vectors ``(..., H, W, D)`` of a field, or an image ``(..., H, W)`` of an intensity."""
+    """Single-look complex vectors ``(..., H, W, D)`` of a field; ``(..., H, W)`` of an intensity."""
     vectors = _draw(_root(truth), _as_pair(correlation), make_generator(seed))
     return vectors if truth.is_complex() else vectors[..., 0]
 

@@ -30,4 +30,6 @@ def gaussian_blur(planes: Tensor, sigma: float | Tensor, radius: int | None = No
 def masked_blur(planes: Tensor, mask: Tensor, sigma: float | Tensor, radius: int | None = None) -> Tensor:
     """The Gaussian mean of the pixels in ``mask`` ``(B, 1, H, W)``. It fades to 0 where none is in reach."""
     weight = mask.to(planes.dtype)
-    return gaussian_blur(planes * weight, sigma, radius) / gaussian_blur(weight, sigma, radius).clamp(min=1e-4)
+    return gaussian_blur(planes * weight, sigma, radius) / gaussian_blur(weight, sigma, radius).clamp(
+        min=1e-4
+    )

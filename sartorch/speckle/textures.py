@@ -55,10 +55,15 @@ def parcels(count: int, size: Size, generator: torch.Generator, smallest: float,
     for label, (y, x, extent, aspect, kind, turn) in enumerate(draws, 1):
         rank = (label - 1) / count
         radius = (largest**-1.5 + rank * (0.3 + 0.7 * extent) * smallest**-1.5) ** (-1 / 1.5)
-        along, across = (radius * 12, 0.5 + aspect * 1.5) if kind < 0.04 else (radius, radius * (0.3 + aspect))
+        along, across = (
+            (radius * 12, 0.5 + aspect * 1.5) if kind < 0.04 else (radius, radius * (0.3 + aspect))
+        )
         angle = direction if turn < 0.6 else turn * 50
         y, x, reach = y * height, x * width, along + across
-        window = (slice(max(int(y - reach), 0), int(y + reach) + 1), slice(max(int(x - reach), 0), int(x + reach) + 1))
+        window = (
+            slice(max(int(y - reach), 0), int(y + reach) + 1),
+            slice(max(int(x - reach), 0), int(x + reach) + 1),
+        )
         down, right = rows[window[0]] - y, columns[window[1]] - x
         u = (down * math.cos(angle) + right * math.sin(angle)).abs() / along
         v = (right * math.cos(angle) - down * math.sin(angle)).abs() / across

@@ -1,6 +1,7 @@
 """Despeckling as one function."""
 
 import inspect
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from sartorch import solvers
 from sartorch.denoisers.registry import DenoiserChoice, resolve
 from sartorch.solvers.despeckler import Despeckler
+from sartorch.speckle.fields import has_values
 from sartorch.tasks.arrays import Device, like_input, to_tensor
 
 METHODS = {
@@ -33,6 +35,13 @@ def make_despeckler(method: str = "mulog", denoiser: DenoiserChoice = None) -> D
     return solver(denoiser=denoiser if method == "mulog" else resolve(denoiser))
 
 
+@cache
+def _default_despeckler(device: torch.device) -> Despeckler:
+    """Kept between calls, because loading it costs more than despeckling a small image."""
+    with torch.inference_mode(False):
+        return make_despeckler().to(device).eval().requires_grad_(False)
+
+
 def despeckle(
     data: Any,
     looks: float | Tensor | None = None,
@@ -55,7 +64,16 @@ def despeckle(
 
     >>> clean = despeckle(torch.rand(64, 64), looks=4, denoiser="tv")
     """
-    solver = make_despeckler(method, denoiser)
     tensor = to_tensor(data, device)
-    with torch.set_grad_enabled(tensor.requires_grad and torch.is_grad_enabled()):
-        return like_input(solver.to(tensor.device)(tensor, looks), data)
+    if method == "mulog" and denoiser is None and has_values(tensor):
+        solver = _default_despeckler(tensor.device)
+    else:
+        solver = make_despeckler(method, denoiser)
+    # A denoiser left in training mode could mix the images of a batch, and learn from them.
+    training = [module for module in solver.modules() if module.training]
+    try:
+        with torch.set_grad_enabled(tensor.requires_grad and torch.is_grad_enabled()):
+            return like_input(solver.to(tensor.device).eval()(tensor, looks), data)
+    finally:
+        for module in training:
+            module.training = True

@@ -13,7 +13,7 @@ from train.data.truths import TruthMaker
 
 
 class SimulatedScenes(BatchStream):
-    """Groups of ``truth`` and ``noisy`` ``(B, H, W, D, D)``, ``looks`` ``(B,)`` and ``correlation`` ``(B, 2)``.
+    """Groups of ``truth`` and ``noisy`` ``(B, H, W, D, D)``, with each image's ``looks`` and ``correlation``.
 
     Args:
         batches: the kinds of batch, taken in turn. Each lists its groups as [D, images, side].

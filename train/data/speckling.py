@@ -62,7 +62,7 @@ def draw_mask(side: int, generator: torch.Generator) -> Tensor:
 
 
 def _spectrum(side: int, width: float, generator: torch.Generator) -> Tensor:
-    """The transfer function, of unit power, of a Gaussian blur or of an oversampled, Hamming-weighted band."""
+    """The unit-power transfer function of a Gaussian blur, or of an oversampled, Hamming-weighted band."""
     frequency = torch.fft.fftfreq(side)
     if chance(generator, 0.6):
         window = torch.fft.fft((-0.5 * (frequency * side / width) ** 2).exp()).real

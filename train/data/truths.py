@@ -26,14 +26,14 @@ class TruthMaker:
         self.side, self.generator, self.photos = side, generator, photos
 
     def __call__(self, size: int) -> Tensor:
-        if size % 2 == 0 and self._chance(0.75 if size == 6 else 0.5):
+        if size % 2 == 0 and self._chance(0.75 if size == 6 else 0.6):
             scene = pack(kronecker(self._interferometry(), unpack(self(size // 2))[0]))[None]
         else:
             scene = self._land(size)
         return condition(scene, self._log_uniform(100, 2000))
 
     def _land(self, size: int) -> Tensor:
-        radar_like = self._chance(0.35 if size == 1 else 0.55)
+        radar_like = self._chance(0.33 if size == 1 else 0.45)
         if self.photos and self._chance(0.45 if radar_like else 0.75):
             scene = self._photograph(size, gentle=radar_like)
         else:
@@ -47,8 +47,9 @@ class TruthMaker:
         # The livelier of two, since much of a photograph is sky or wall.
         crops = [photo_crop(self.photos, self.side, self.generator) for _ in range(2)]
         rgb = max(crops, key=lambda crop: float((crop.mean(0) + 0.05).log().std()))
-        if size == 3 and self._chance(0.45):
-            scene = pack(polsar_scene((rgb + self._log_uniform(0.01, 0.1)).permute(1, 2, 0)))[None]
+        if size == 3 and self._chance(0.3 if gentle else 0.7):
+            vivid = rgb.mean(0).lerp(rgb, self._log_uniform(1, 3)).clamp(0, 1)
+            scene = pack(polsar_scene((vivid + self._log_uniform(0.01, 0.1)).permute(1, 2, 0)))[None]
             return condition(scene, self._log_uniform(30, 500))
         logs = (rgb + self._log_uniform(0.01, 0.15)).log()
         logs = logs - logs.mean((1, 2), keepdim=True)
@@ -131,8 +132,13 @@ class TruthMaker:
         if self._chance(0.25):
             phase = phase + heights * self._uniform(0.2, 1.5)
         logit = self._uniform(-0.5, 2.5) + decorrelation * self._uniform(0, 1.2)
-        if self._chance(0.4):
+        if self._chance(0.3):
             logit = logit + qualities * self._uniform(0, 1.5)
+        elif self._chance(0.5):
+            patches = fractal(1, self.side, self.generator, 1.0, self._uniform(2, 7))[0] > self._uniform(
+                0.3, 1.5
+            )
+            logit = logit - patches * self._uniform(1, 4)
         return coherence_matrix(0.985 * logit.sigmoid(), phase)
 
     def _chance(self, probability: float) -> bool:

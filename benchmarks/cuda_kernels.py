@@ -1,0 +1,44 @@
+"""Compile every CUDA kernel at every size for sm_80 and sm_90, with registers and spills. Needs no GPU."""
+
+import importlib
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+
+import torch
+
+from sartorch.kernels import FusedOp, cuda
+
+
+def report(name: str, size: int, dtype: torch.dtype, architecture: int) -> str:
+    log = cuda.compile_kernel(name, size, dtype, architecture)[1]
+    registers, stack, spills = (
+        max(map(int, re.findall(pattern, log)))
+        for pattern in (r"Used (\d+) registers", r"(\d+) bytes stack frame", r"(\d+) bytes spill stores")
+    )
+    return f"| {name} | {size} | {dtype} | sm_{architecture} | {registers} | {stack} | {spills} |"
+
+
+def main() -> None:
+    # Importing the solvers registers their ops.
+    for solver in ("mulog", "split_bregman", "wistv", "low_rank"):
+        importlib.import_module(f"sartorch.solvers.{solver}")
+    names = sorted(path.stem for path in cuda.SOURCES.glob("ops/*.cpp"))
+    jobs = [
+        (name, size, dtype, architecture)
+        for name, size, dtype, architecture in product(
+            names, range(1, 13), (torch.float32, torch.float64), (80, 90)
+        )
+        if size in FusedOp.registry[name].dimensions
+    ]
+    print(
+        "| kernel | D | precision | target | registers | stack bytes | spilled bytes |\n" + "|---" * 7 + "|"
+    )
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for line in pool.map(lambda job: report(*job), jobs):
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

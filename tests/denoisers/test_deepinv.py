@@ -1,0 +1,68 @@
+import deepinv
+import pytest
+import torch
+
+from sartorch import denoisers, despeckle, linalg, prox, speckle
+from sartorch.prox import GammaFidelity, WishartFidelity
+
+
+def steps(height=40, width=50):
+    return 4.0 * (torch.arange(width) > width // 2).expand(1, 1, height, width)
+
+
+@pytest.mark.parametrize("name", ["dncnn", "drunet", "bm3d", "tv"])
+@pytest.mark.parametrize("sigma", [0.4, 1.0])
+def test_named_denoisers_remove_gaussian_noise_from_log_channels(name, sigma):
+    clean = steps() - 7
+    with torch.no_grad():
+        found = denoisers.resolve(name)(clean + sigma * torch.randn_like(clean), sigma)
+    assert (found - clean).square().mean() < (0.5 if name == "tv" else 0.1) * sigma**2
+
+
+@pytest.mark.parametrize("name", ["dncnn", "drunet", "bm3d"])
+@pytest.mark.parametrize("shape", [(2, 2), (67, 33)])
+def test_any_image_size_and_precision(name, shape):
+    clean = despeckle(speckle.simulate(torch.ones(shape).double(), 8, seed=0), 8, denoiser=name)
+    assert clean.dtype == torch.float64
+    assert clean.log().abs().max() < 0.5
+
+
+def test_the_adapter_shows_a_denoiser_the_noise_level_that_it_knows():
+    seen, noise = [], torch.randn(2, 3, 50, 50) * torch.tensor([0.5, 3.0]).view(2, 1, 1, 1)
+    adapter = denoisers.Rescaled(lambda x, sigma: seen.append((x, sigma)) or x, level=0.1)
+    torch.testing.assert_close(adapter(noise, torch.tensor([0.5, 3.0])), noise)
+    ((planes, sigma),) = seen
+    assert planes.std((1, 2, 3)).tolist() == pytest.approx([sigma] * 6, rel=0.05)
+    assert planes.mean() == pytest.approx(0.5, abs=0.01)
+
+
+def test_published_weights_load_from_a_file(tmp_path):
+    network = deepinv.models.DnCNN(1, 1, pretrained=None)
+    torch.save(network.state_dict(), tmp_path / "dncnn.pth")
+    x = torch.randn(1, 1, 32, 32)
+    expected = (network(0.5 + x * 2 / 255) - 0.5) * 255 / 2
+    torch.testing.assert_close(
+        denoisers.resolve(f"deepinv:dncnn:{tmp_path / 'dncnn.pth'}")(x, 1.0), expected, atol=1e-3, rtol=0
+    )
+
+
+@pytest.mark.parametrize(("fidelity", "size"), [(GammaFidelity(3), 1), (WishartFidelity(3), 2)])
+def test_a_fidelity_agrees_with_its_own_gradient_and_prox(hermitian, fidelity, size):
+    target, y = (linalg.pack(linalg.logm(hermitian(size, 2, 3, 4))) for _ in range(2))
+    physics = deepinv.physics.Denoising()
+    x = fidelity.prox(target, y, physics, gamma=0.7).requires_grad_()
+    (slope,) = torch.autograd.grad(fidelity(x, y, physics).sum(), x)
+    torch.testing.assert_close(fidelity.grad(x, y, physics), slope)
+    torch.testing.assert_close(x + 0.7 * slope, target)
+
+
+@pytest.mark.parametrize("algorithm", ["ADMM", "HQS", "PGD"])
+@pytest.mark.parametrize(("fidelity", "size"), [(GammaFidelity(6), 1), (WishartFidelity(6), 2)])
+def test_deepinvs_optimisers_despeckle_with_it(hermitian, algorithm, fidelity, size):
+    truth = hermitian(size, dtype=torch.complex64) * steps()[0, ..., None, None].exp()
+    clean, y = (linalg.pack(linalg.logm(field)) for field in (truth, speckle.simulate(truth, 6, seed=0)))
+    prior = deepinv.optim.PnP(lambda x, sigma: prox.tv(x, sigma))
+    solver = getattr(deepinv.optim, algorithm)(fidelity, prior, stepsize=0.1, g_param=0.3, max_iter=15)
+    assert (solver(y, deepinv.physics.Denoising()) - clean).square().mean() < 0.15 * (
+        y - clean
+    ).square().mean()
