@@ -9,10 +9,10 @@ from . import prox as prox
 from . import solvers as solvers
 from . import speckle as speckle
 from . import tasks as tasks
+from .solvers import ForwardBackward as ForwardBackward
 from .solvers import MuLoG as MuLoG
 from .solvers import SplitBregman as SplitBregman
 from .solvers import WisTV as WisTV
-from .solvers import ForwardBackward as ForwardBackward
 from .speckle import covariance as covariance
 from .tasks import despeckle as despeckle
 from .tasks import detect_change as detect_change

@@ -10,7 +10,7 @@ defaults:
   - _self_
 
 trainer:
-  max_steps: 3400
+  max_steps: 6400
 data:
   batches:
     - [[1, 9, 64], [3, 3, 48]]

@@ -73,7 +73,7 @@ def command(
 
     channels = _channel_pair(pair, len(scenes[0].channels))
     rows = list(zip(*(_images(one, kind) for one in scenes), strict=True))
-    panels = {}
+    panels: dict[str, Any] = {}
     for index, images in enumerate(rows):
         band = f"{index + 1}. {scenes[0].channels[index]}" if len(rows) > 1 else ""
         if noisy:

@@ -1,9 +1,9 @@
-from .despeckler import Despeckler as Despeckler
 from .despeckler import Calibration as Calibration
+from .despeckler import Despeckler as Despeckler
+from .forward_backward import ForwardBackward as ForwardBackward
 from .mulog import MuLoG as MuLoG
 from .split_bregman import SplitBregman as SplitBregman
-from .wistv import WisTV as WisTV
+from .wavelet_cauchy import WaveletCauchy as WaveletCauchy
 from .window_filters import Boxcar as Boxcar
 from .window_filters import RefinedLee as RefinedLee
-from .wavelet_cauchy import WaveletCauchy as WaveletCauchy
-from .forward_backward import ForwardBackward as ForwardBackward
+from .wistv import WisTV as WisTV

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -33,7 +34,8 @@ def reproduce(side: int, looks: Sequence[float], denoiser: str, seed: int, outpu
         "2017 gradient only": _ApproximateGradientOnly(denoiser, approximate=True),
         "exact": MuLoG(denoiser),
     }
-    rows, residuals = [], {}
+    rows = []
+    residuals: dict[str, np.ndarray] = {}
     for number in looks:
         noisy = speckle.simulate(truth, number, seed=seed)
         results = {name: solver(noisy, number) for name, solver in solvers.items()}

@@ -32,7 +32,7 @@ def reproduce(
     draws = {m: torch.stack([speckle.simulate(truth, m, seed=seed + n) for n in range(seeds)]) for m in looks}
     rows = [row for m, noisy in draws.items() for row in _rows(truth, noisy, m, weights)]
     _plot_curves(draws[looks[0]][0], looks[0], curve_iterations, Path(output_dir, "figure-2.png"))
-    panels = {}
+    panels: dict[str, np.ndarray] = {}
     for m, noisy in draws.items():
         clean = SplitBregman()(noisy[0], m)
         panels |= {f"{title}, M={m}": x for title, x in metrics.comparison_panels(clean, noisy[0]).items()}

@@ -55,7 +55,8 @@ def _despeckle(
 ) -> dict[str, Tensor]:
     results = {name: solver(noisy, looks) for name, solver in solvers.items()}
     panels = {name: metrics.pauli_picture(x, noisy) for name, x in ({"noisy": noisy} | results).items()}
-    metrics.save_panels(panels, folder / "pauli.png", columns=3)
+    metrics.save_panels(panels, folder.with_suffix(".png"), columns=3)
+    folder.mkdir(exist_ok=True)
     return results
 
 
