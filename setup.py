@@ -6,7 +6,6 @@ build, and the torch modules then serve. SARTORCH_BUILD=avx2,scalar builds only 
 
 import os
 import platform
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -14,41 +13,46 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("sartorch/kernels/native")
+OPS = sorted(NATIVE.glob("ops/*.cpp"))
 GNU_FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-w"]
 MSVC_FLAGS = ["/std:c++17", "/O2", "/EHsc"]
+# For builds that few machines pick: slower code, compiled in a fraction of the time.
+QUICK_BUILD = ["-O1", "-DSARTORCH_NO_UNROLLING"]
 
 
 def builds() -> dict[str, tuple[int, list[str]]]:
     """Bytes per vector and compiler flags by name. MSVC has no vector types, and gets the scalar lane."""
-    found: dict[str, tuple[int, list[str]]] = {"scalar": (0, [])}
-    if platform.system() != "Windows":
-        found["baseline"] = (16, [])
-        if platform.machine().lower() in ("x86_64", "amd64"):
-            found["avx2"] = (32, ["-mavx2", "-mfma"])
-            found["avx512"] = (64, ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"])
+    found: dict[str, tuple[int, list[str]]]
+    if platform.system() == "Windows":
+        found = {"scalar": (0, [])}
+    elif platform.machine().lower() in ("x86_64", "amd64"):
+        found = {
+            "avx512": (64, ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"]),
+            "avx2": (32, ["-mavx2", "-mfma"]),
+            "baseline": (16, QUICK_BUILD),
+            "scalar": (0, QUICK_BUILD),
+        }
+    else:
+        found = {"baseline": (16, []), "scalar": (0, QUICK_BUILD)}
     wanted = os.environ.get("SARTORCH_BUILD", ",".join(found)).split(",")
     return {name: build for name, build in found.items() if name in wanted}
 
 
 class BuildKernels(build_ext):
+    def build_extensions(self) -> None:
+        self.parallel = True
+        super().build_extensions()
+
     def build_extension(self, ext: Extension) -> None:
+        # One translation unit, so that the arithmetic which the ops share is compiled once.
+        source = Path(self.build_temp, f"{ext.name}.cpp")
+        source.parent.mkdir(parents=True, exist_ok=True)
+        source.write_text("".join(f'#include "ops/{op.name}"\n' for op in OPS))
         msvc = self.compiler.compiler_type == "msvc"
-        folder = str(Path(self.build_temp, ext.name))
-
-        def compile_if_stale(source: str) -> str:
-            (target,) = map(Path, self.compiler.object_filenames([source], output_dir=folder))
-            newest = max(Path(path).stat().st_mtime for path in [source, *ext.depends])
-            if self.force or not target.exists() or target.stat().st_mtime < newest:
-                flags = (MSVC_FLAGS if msvc else GNU_FLAGS) + ext.extra_compile_args
-                self.compiler.compile(
-                    [source], folder, ext.define_macros, [str(NATIVE)], extra_postargs=flags
-                )
-            return str(target)
-
-        if msvc and not self.compiler.initialized:
-            self.compiler.initialize()
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            objects = list(pool.map(compile_if_stale, ext.sources))
+        flags = (MSVC_FLAGS if msvc else GNU_FLAGS) + ext.extra_compile_args
+        objects = self.compiler.compile(
+            [str(source)], self.build_temp, ext.define_macros, [str(NATIVE)], extra_postargs=flags
+        )
         self.compiler.link_shared_object(
             objects,
             self.get_ext_fullpath(ext.name),
@@ -66,7 +70,7 @@ setup(
     ext_modules=[
         Extension(
             f"sartorch.kernels._{name}",
-            sorted(path.as_posix() for path in NATIVE.glob("ops/*.cpp")),
+            [op.as_posix() for op in OPS],
             depends=sorted(path.as_posix() for path in NATIVE.glob("*.h")),
             define_macros=[("SARTORCH_VECTOR_BYTES", str(vector_bytes))],
             extra_compile_args=flags,

@@ -80,7 +80,8 @@ def speed(side: int) -> None:
             stack[:, r - 2 : r + 3, c - 2 : c + 3].flatten(1, 2).numpy()
             for r, c in zip(rows, columns, strict=True)
         ]
-        ours, looped = [], []
+        ours: list[Tensor] = []
+        looped: list[list[float]] = []
         seconds = best_time(lambda s=stack, out=ours: out.append(detect_change(s)), 2, warm_up=False)  # type: ignore[misc]
         loop = best_time(lambda w=windows, out=looped: out.append([numpy_statistic(x) for x in w]), 2, False)  # type: ignore[misc]
         difference = np.median(np.abs(ours[0].numpy()[rows, columns] - looped[0]))

@@ -10,7 +10,7 @@ defaults:
   - _self_
 
 trainer:
-  max_steps: 6400
+  max_steps: 5400
 data:
   batches:
     - [[1, 9, 64], [3, 3, 48]]
@@ -30,4 +30,5 @@ module:
   optimiser: ${optimiser}
   power: 5
   early: 0.02
+  warm_up: 50
   decay: 0.85

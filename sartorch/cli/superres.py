@@ -54,7 +54,9 @@ def command(
         if scene.is_covariance:
             raise ValueError(f"{source} holds covariance matrices; super-resolution takes intensity bands")
         io.check_output(result, overwrite, scene.metadata.files)
-        settings = options | {"grid": grid or ("footprint" if scene.georeference else "centres")}
+        settings: dict[str, Any] = options | {
+            "grid": grid or ("footprint" if scene.georeference else "centres")
+        }
         # A blur is not linear in dB.
         linear = "amplitude" if scene.units == "db" else scene.units
         with staged_picture(picture, result, overwrite, scene.metadata.files) as staged:

@@ -76,7 +76,8 @@ def command(
                 device=device,
             )
             save_picture(wake_overlay(power, wake), staged_overlay or overlay)
-            report = wake.shifted(window.row, window.column).as_dict() | {"overlay_window": list(window)}
+            report = wake.shifted(window.row, window.column).as_dict()
+            report["overlay_window"] = list(window)
             if scene.georeference.transform:
                 matrix = np.reshape(scene.georeference.transform, (2, 3))
                 report["crs"] = scene.georeference.crs

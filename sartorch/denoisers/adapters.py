@@ -10,7 +10,8 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor, nn
-from torch.nn import functional
+
+from sartorch.speckle.smoothing import mirror
 
 # The noise level at which each network is called: the only one that DnCNN knows, and mid-range for DRUNet.
 _PUBLISHED = {"dncnn": ("DnCNN", 2 / 255), "drunet": ("DRUNet", 15 / 255)}
@@ -44,9 +45,10 @@ class Rescaled(nn.Module):
         height, width = x.shape[2:]
         gain = self.level / torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
         rows, columns = (max(-side % self.multiple, self.smallest - side) for side in (height, width))
-        planes = functional.pad(
-            (x * gain + 0.5).flatten(0, 1)[:, None], (0, columns, 0, rows), mode="replicate"
-        )
+        # Mirrored, since a repeated row of noise would look like stripes.
+        margin = max(rows, columns)
+        planes = mirror((x * gain + 0.5).flatten(0, 1)[:, None], margin)
+        planes = planes[..., margin : margin + height + rows, margin : margin + width + columns].contiguous()
         result = self.denoiser(planes.to(next(self.parameters(), x).dtype), self.level)
         return (result[..., :height, :width].reshape(x.shape).to(x.dtype) - 0.5) / gain
 

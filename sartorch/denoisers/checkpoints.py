@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save as serialise
 from torch import Tensor, nn
 
 from sartorch import denoisers
@@ -46,7 +46,8 @@ def save(
     description = {"format_version": FORMAT_VERSION, "model": _describe(module), "training": training or {}}
     staged = Path(f"{path}.{os.getpid()}.partial")
     try:
-        save_file(tensors, staged, {"sartorch": json.dumps(description)})
+        # Not safetensors' own writer, whose files only their owner can read.
+        staged.write_bytes(serialise(tensors, {"sartorch": json.dumps(description)}))
         staged.replace(path)
     finally:
         staged.unlink(missing_ok=True)

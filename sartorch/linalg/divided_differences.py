@@ -70,7 +70,7 @@ def divided_differences(name: str, values: Tensor, order: int) -> Tensor:
 
 def _series(function: ScalarFunction, degree: int, offsets: list[Tensor]) -> Tensor | float:
     """The divided difference of t^(degree + n) is the sum of all monomials of degree n in the offsets."""
-    monomials: list[Tensor | float] = [1.0] + [0.0] * (_SERIES_TERMS - 1)
+    monomials: list[Tensor | float] = [1.0, *[0.0] * (_SERIES_TERMS - 1)]
     for offset in offsets:
         for n in range(1, _SERIES_TERMS):
             monomials[n] = monomials[n] + offset * monomials[n - 1]

@@ -26,6 +26,7 @@ def evaluate(
     against the truth if there is one. The ENL is that of ``region``, by default the flattest of the noisy
     image, or failing that of the estimate.
 
+    >>> import torch
     >>> report = evaluate(torch.rand(32, 32), truth=torch.ones(32, 32))
     """
     is_matrix = dimension(as_image(estimate)[0]) > 1

@@ -24,6 +24,8 @@ class BlurDecimate(LinearPhysics):
         mask: optional, ``(B, C, H, W)`` or broadcastable. False marks samples that were not measured.
     """
 
+    factor: int
+    centre: float
     mask: Tensor | None
 
     def __init__(

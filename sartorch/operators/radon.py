@@ -67,10 +67,10 @@ class Radon(LinearPhysics):
         key = (transposed, x.device, x.dtype)
         if key not in self._tensors:
             matrix = self._matrices[transposed]
-            parts = (torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data))
+            rows, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse ")
-                tensor = torch.sparse_csr_tensor(*parts, size=matrix.shape, check_invariants=False)
+                tensor = torch.sparse_csr_tensor(rows, columns, values, matrix.shape, check_invariants=False)
                 self._tensors[key] = tensor.to(x.device, x.dtype)
         rows = x.reshape(-1, x.shape[-2] * x.shape[-1])
         return torch.stack([self._tensors[key] @ row for row in rows]).reshape(*x.shape[:-2], -1)

@@ -34,8 +34,8 @@ class WaveletFrame:
         bands, smooth = [], x[:, :, None]
         for _ in range(self.levels):
             shifted = [functional.pad(smooth, (left, 1 - left, top, 1 - top)) for top, left in self.shifts]
-            smooth, details = ptwt.wavedec2(torch.cat(shifted, 2), self.wavelet, mode="zero", level=1)
-            bands.append(torch.stack(details, 2))
+            smooth, *details = ptwt.wavedec2(torch.cat(shifted, 2), self.wavelet, mode="zero", level=1)
+            bands.append(torch.stack(details[0], 2))
         return [*bands, smooth[:, :, None]]
 
     def synthesise(self, bands: Sequence[Tensor], size: Sequence[int]) -> Tensor:
@@ -73,12 +73,3 @@ def _filtered_variance(taps: np.ndarray, correlation: Tensor) -> Tensor:
     lags = torch.arange(1 - len(taps), len(taps), dtype=correlation.dtype, device=correlation.device)
     overlaps = lags.new_tensor(np.correlate(taps, taps, "full").tolist())
     return (overlaps * correlation[..., None] ** lags.square()).sum(-1)
-
-
-def mirror(x: Tensor, margin: int) -> Tensor:
-    """Images ``(..., H, W)`` with a mirrored margin, which may be wider than they are."""
-    for axis in (-2, -1):
-        length = x.shape[axis]
-        folded = torch.arange(-margin, length + margin, device=x.device) % (2 * length)
-        x = x.index_select(axis, torch.minimum(folded, 2 * length - 1 - folded))
-    return x

@@ -2,6 +2,7 @@ from .batch import Job as Job
 from .batch import Outcome as Outcome
 from .batch import plan_batch as plan_batch
 from .batch import run_batch as run_batch
+from .change import detect_change_files as detect_change_files
 from .cluster import open_cluster as open_cluster
 from .description import describe as describe
 from .despeckling import DespeckleSettings as DespeckleSettings

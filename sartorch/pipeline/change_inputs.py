@@ -97,7 +97,7 @@ class SeriesReader:
         count = max(pixels // (_SAMPLE_SIDE * (_SAMPLE_SIDE + _SAMPLE_GAP)), 1)
         spread = spread_windows(self.shape, _SAMPLE_SIDE, count)
         denser = spread_windows(self.shape, _SAMPLE_SIDE, 16 * count)
-        parts = []
+        parts: list[np.ndarray] = []
         everywhere = covering_windows(self.shape, _SAMPLE_SIDE, _SAMPLE_SIDE)
         for index, window in enumerate(chain(spread, denser, everywhere)):
             if index >= len(spread) and len(parts) > count // 4:

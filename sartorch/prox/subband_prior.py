@@ -4,9 +4,10 @@ import torch
 from deepinv.optim import Prior
 from torch import Tensor
 
-from sartorch.operators.wavelet_frame import WaveletFrame, mirror
+from sartorch.operators.wavelet_frame import WaveletFrame
 from sartorch.prox.cauchy_penalty import Scalar
 from sartorch.prox.priors import from_parts, to_parts
+from sartorch.speckle.smoothing import mirror
 
 
 class OnSubbands(Prior):

@@ -1,8 +1,13 @@
 from .despeckler import Calibration as Calibration
 from .despeckler import Despeckler as Despeckler
 from .forward_backward import ForwardBackward as ForwardBackward
+from .glrt import Equality as Equality
+from .glrt import LowRankEquality as LowRankEquality
+from .glrt import Proportionality as Proportionality
+from .low_rank import ProportionalLowRank as ProportionalLowRank
 from .mulog import MuLoG as MuLoG
 from .split_bregman import SplitBregman as SplitBregman
+from .unrolled_forward_backward import UnrolledForwardBackward as UnrolledForwardBackward
 from .wavelet_cauchy import WaveletCauchy as WaveletCauchy
 from .window_filters import Boxcar as Boxcar
 from .window_filters import RefinedLee as RefinedLee

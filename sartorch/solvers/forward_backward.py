@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import torch
 from deepinv.optim import Prior
@@ -15,7 +16,7 @@ from sartorch.prox.cauchy_penalty import Scalar
 from sartorch.prox.priors import GMC, Cauchy, TotalVariation, from_parts, soft_threshold, to_parts
 from sartorch.speckle.fields import has_values
 
-Regulariser = Prior | Callable[[Tensor, Tensor], Tensor]
+Regulariser: TypeAlias = Prior | Callable[[Tensor, Tensor], Tensor]
 
 # Power iteration approaches the Lipschitz constant from below, and descent needs a bound from above.
 HEADROOM = 1.05

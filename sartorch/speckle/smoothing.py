@@ -33,3 +33,12 @@ def masked_blur(planes: Tensor, mask: Tensor, sigma: float | Tensor, radius: int
     return gaussian_blur(planes * weight, sigma, radius) / gaussian_blur(weight, sigma, radius).clamp(
         min=1e-4
     )
+
+
+def mirror(x: Tensor, margin: int) -> Tensor:
+    """Images ``(..., H, W)`` with a mirrored margin, which may be wider than they are."""
+    for axis in (-2, -1):
+        length = x.shape[axis]
+        folded = torch.arange(-margin, length + margin, device=x.device) % (2 * length)
+        x = x.index_select(axis, torch.minimum(folded, 2 * length - 1 - folded))
+    return x

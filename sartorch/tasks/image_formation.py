@@ -155,7 +155,7 @@ def _guard_band(history: PhaseHistory, shape: tuple[int, int], spacing: float) -
 
 def _as_shape(size: Any) -> tuple[int, int]:
     sides = tuple(size) if isinstance(size, tuple | list) else (size, size)
-    if len(sides) != 2 or not all(isinstance(side, Integral) and side > 0 for side in sides):
+    if len(sides) != 2 or not all(isinstance(side, Integral) and int(side) > 0 for side in sides):
         raise ValueError(f"size must be a positive whole number, or two of them, not {size}")
     return int(sides[0]), int(sides[1])
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from sartorch.prox.priors import GMC, L1, Cauchy, TotalVariation
 from sartorch.solvers.forward_backward import Regulariser
 
-Penalty = str | Regulariser
+Penalty: TypeAlias = str | Regulariser
 
 _CONVEX = {"l1": L1, "tv": TotalVariation, "gmc": GMC}
 

@@ -14,7 +14,14 @@ CHOICES = [*((method, None) for method in METHODS), ("mulog", "tv"), ("mulog", "
 @pytest.fixture(params=CHOICES, ids=lambda choice: "-".join(filter(None, choice)))
 def despeckle(request):
     method, denoiser = request.param
-    return lambda data, looks=2: sartorch.despeckle(data, looks, method, denoiser, device="cpu")
+
+    def run(data, looks=2):
+        if method == "cauchy" and np.ndim(data) > 3:
+            # It takes intensities alone, so a field's first channel stands in, as 1x1 matrices.
+            data = data[..., :1, :1]
+        return sartorch.despeckle(data, looks, method, denoiser, device="cpu")
+
+    return run
 
 
 def scene(size, seed=0, looks=2, shape=(26, 35)):

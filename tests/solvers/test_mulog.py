@@ -12,7 +12,7 @@ from sartorch.speckle.smoothing import gaussian_blur
 
 
 def blur(x, sigma):
-    return x.lerp(gaussian_blur(x, 1.0), sigma.clamp(max=1))
+    return x.lerp(gaussian_blur(x, 1.0), sigma.tanh())
 
 
 def noisy_scene(side=24, looks=2):
@@ -54,7 +54,7 @@ def test_the_default_flattens_speckle_and_keeps_a_point_target(correlation):
     noisy[20, 20] = 1000
     clean = despeckle(noisy, 1)
     assert clean[20, 20] == pytest.approx(1000, rel=0.2)
-    assert clean[40:].mean() == pytest.approx(noisy[40:].mean(), rel=0.05)
+    assert clean[40:].mean() == pytest.approx(float(noisy[40:].mean()), rel=0.05)
     assert clean[40:].std() < 0.2
 
 

@@ -39,7 +39,7 @@ def compare(
     output_dir: str,
 ) -> list[Row]:
     """Shrink the same sub-bands with each penalty, at its best S/MSE."""
-    rows = []
+    rows: list[Row] = []
     images = load_scenes(scenes, side, seed)
     for (name, truth), kind, count in itertools.product(images.items(), speckle, looks):
         noisy = add_speckle(truth, kind, count, seed)

@@ -63,7 +63,7 @@ def compare(
             "picture": decibel_picture(formed.image),
         }
 
-    rows = [
+    rows: list[Row] = [
         {"penalty": name} | best_setting(grid, measure, "held_out_db", -1) for name, grid in penalties.items()
     ]
     panels = {"back-projection": decibel_picture(back_projection)}

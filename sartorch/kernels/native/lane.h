@@ -12,6 +12,10 @@
 #define INLINE __forceinline
 #define UNROLL
 #define ROLLED
+#elif defined(SARTORCH_NO_UNROLLING)
+#define INLINE inline
+#define UNROLL
+#define ROLLED
 #else
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 6")
