@@ -13,7 +13,7 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("sartorch/kernels/native")
-OPS = sorted(NATIVE.glob("ops/*.cpp"))
+OPS = sorted(NATIVE.glob("*ops/*.cpp"))
 GNU_FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-w"]
 MSVC_FLAGS = ["/std:c++17", "/O2", "/EHsc"]
 # For builds that few machines pick: slower code, compiled in a fraction of the time.
@@ -47,7 +47,7 @@ class BuildKernels(build_ext):
         # One translation unit, so that the arithmetic which the ops share is compiled once.
         source = Path(self.build_temp, f"{ext.name}.cpp")
         source.parent.mkdir(parents=True, exist_ok=True)
-        source.write_text("".join(f'#include "ops/{op.name}"\n' for op in OPS))
+        source.write_text("".join(f'#include "{op.parent.name}/{op.name}"\n' for op in OPS))
         msvc = self.compiler.compiler_type == "msvc"
         flags = (MSVC_FLAGS if msvc else GNU_FLAGS) + ext.extra_compile_args
         objects = self.compiler.compile(

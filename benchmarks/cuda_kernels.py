@@ -1,5 +1,6 @@
 """Compile every CUDA kernel at every size for sm_80 and sm_90, with registers and spills. Needs no GPU."""
 
+import argparse
 import importlib
 import os
 import re
@@ -20,7 +21,17 @@ def report(name: str, size: int, dtype: torch.dtype, architecture: int) -> str:
     return f"| {name} | {size} | {dtype} | sm_{architecture} | {registers} | {stack} | {spills} |"
 
 
+def check(name: str, size: int, dtype: torch.dtype, architecture: int) -> int:
+    """The size of the cubin, compiled without optimisation."""
+    return len(cuda.compile_kernel(name, size, dtype, architecture, ["--Ofast-compile=max"])[0])
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="only check that they compile, unoptimised; needs NVRTC 12.9"
+    )
+    options = parser.parse_args()
     # Importing the solvers registers their ops.
     for solver in ("mulog", "split_bregman", "wistv", "low_rank"):
         importlib.import_module(f"sartorch.solvers.{solver}")
@@ -32,10 +43,13 @@ def main() -> None:
         )
         if size in FusedOp.registry[name].dimensions
     ]
-    print(
-        "| kernel | D | precision | target | registers | stack bytes | spilled bytes |\n" + "|---" * 7 + "|"
-    )
     with ThreadPoolExecutor(os.cpu_count()) as pool:
+        if options.quick:
+            sizes = list(pool.map(lambda job: check(*job), jobs))
+            print(f"compiled {len(sizes)} variants of {len(names)} kernels, {sum(sizes) / 1e6:.0f} MB in all")
+            return
+        print("| kernel | D | precision | target | registers | stack bytes | spilled bytes |")
+        print("|---" * 7 + "|")
         for line in pool.map(lambda job: report(*job), jobs):
             print(line, flush=True)
 

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sartorch.denoisers.convolution import convolve_and_add
 from sartorch.denoisers.layout import use_channels_last
 from sartorch.denoisers.unrolled import Context, StagedDenoiser
 from sartorch.speckle.smoothing import masked_blur
 
 _VIEWS = 7
 _EMBEDDING = 32
+# The gates work on bands of rows with this many values, whose temporaries stay in the cache.
+_CACHED_VALUES = 300_000
 
 
 class Memory(NamedTuple):
@@ -96,16 +99,22 @@ def _views(planes: Tensor, gain: float) -> Tensor:
     estimate, residual, own, logs, size, mask = planes.unbind(1)
     down = functional.pad(estimate.diff(dim=1) * mask[:, 1:], (0, 0, 0, 1))
     right = functional.pad(estimate.diff(dim=2) * mask[:, :, 1:], (0, 1))
-    signals = torch.stack([2 * down, 2 * right, gain * residual, logs / 2, size / 2], -1)
-    compressed = signals * (1 + signals.abs() / 4).rsqrt()
-    views = torch.cat([compressed, (2 * own).tanh()[..., None], torch.ones_like(mask)[..., None]], -1)
-    return (views * mask[..., None]).permute(0, 3, 1, 2)
+    signals = (2 * down, 2 * right, gain * residual, logs / 2, size / 2)
+    compressed = [signal * signal.abs().div_(4).add_(1).rsqrt_() for signal in signals]
+    views = torch.stack([*compressed, (2 * own).tanh(), torch.ones_like(mask)], 1).mul_(mask[:, None])
+    return views.contiguous(memory_format=torch.channels_last)
 
 
 def _halve(planes: Tensor) -> Tensor:
     values, mask = planes.split([planes.shape[1] - 1, 1], 1)
-    share = functional.avg_pool2d(mask, 2)
-    return torch.cat([functional.avg_pool2d(values * mask, 2) / share.clamp(min=1e-3), share], 1)
+    count = _block_sums(mask)
+    return torch.cat([_block_sums(values * mask) / count.clamp(min=4e-3), count / 4], 1)
+
+
+def _block_sums(planes: Tensor) -> Tensor:
+    """Sums over 2x2 blocks. On planes this is several times faster than pooling."""
+    rows = planes[..., ::2, :] + planes[..., 1::2, :]
+    return rows[..., ::2] + rows[..., 1::2]
 
 
 class _GatedBlock(nn.Module):
@@ -119,11 +128,19 @@ class _GatedBlock(nn.Module):
         self.shared = nn.Linear(2 * width, width)
 
     def forward(self, features: Tensor, embedding: Tensor) -> Tensor:
-        hidden = self.first(features).permute(0, 2, 3, 1).unflatten(0, embedding.shape[:2])
-        hidden = hidden + self.bias(embedding)[:, :, None, None]
+        bias = self.bias(embedding).flatten(0, 1)[..., None, None]
+        hidden = convolve_and_add(features, self.first.weight, bias)
+        hidden = hidden.permute(0, 2, 3, 1).unflatten(0, embedding.shape[:2])
+        if hidden.requires_grad or not hidden.is_cpu:
+            hidden = hidden * self._gate(hidden)
+        else:
+            for band in hidden.split(max(_CACHED_VALUES // hidden[:, :, 0].numel(), 1), 2):
+                band *= self._gate(band)
+        return convolve_and_add(hidden.flatten(0, 1).permute(0, 3, 1, 2), self.second.weight, features)
+
+    def _gate(self, hidden: Tensor) -> Tensor:
         shared = self.shared(torch.cat([hidden.abs().mean(1), hidden[:, 0]], -1))
-        gated = hidden * (hidden + shared[:, None]).sigmoid_()
-        return features + self.second(gated.flatten(0, 1).permute(0, 3, 1, 2))
+        return (hidden + shared[:, None]).sigmoid_()
 
 
 class _Stage(nn.Module):
@@ -146,18 +163,18 @@ class _Stage(nn.Module):
         self, planes: Tensor, embedding: Tensor, inherited: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         def inherit(features: Tensor, level: int) -> Tensor:
-            return features.add(inherited[level], alpha=0.7) if inherited else features
+            return features.add_(inherited[level], alpha=0.7) if inherited else features
 
         fine = inherit(self.head(_views(planes, 1)), 0)
         levels = [fine if self.opening is None else self.opening(fine, embedding)]
         planes = _halve(planes)
         for level, (side, down, block) in enumerate(zip(self.side, self.down, self.encode, strict=True), 1):
             planes = _halve(planes)
-            features = down(levels[-1]) + side(_views(planes, 2**level))
+            features = down(levels[-1]).add_(side(_views(planes, 2**level)))
             levels.append(block(inherit(features, level), embedding))
         for level in reversed(range(len(self.up))):
             coarse = functional.interpolate(
                 self.up[level](levels[level + 1]), scale_factor=2, mode="bilinear"
             )
-            levels[level] = self.decode[level](levels[level] + coarse, embedding)
+            levels[level] = self.decode[level](coarse.add_(levels[level]), embedding)
         return functional.pixel_shuffle(self.tail(levels[0]).contiguous(), 2), levels

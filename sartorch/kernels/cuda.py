@@ -30,7 +30,9 @@ def _checked(result: tuple[Any, ...]) -> Any:
     return values[0] if values else None
 
 
-def compile_kernel(name: str, dimension: int, dtype: torch.dtype, architecture: int) -> tuple[bytes, str]:
+def compile_kernel(
+    name: str, dimension: int, dtype: torch.dtype, architecture: int, extra_options: Sequence[str] = ()
+) -> tuple[bytes, str]:
     """The cubin for an architecture such as 80, and the log with registers and spills. Needs no GPU."""
     from cuda.bindings import nvrtc
 
@@ -51,6 +53,7 @@ def compile_kernel(name: str, dimension: int, dtype: torch.dtype, architecture: 
         "--ptxas-options=-v",
         f"-DSARTORCH_DIMENSION={dimension}",
         f"-DSARTORCH_REAL={'double' if dtype == torch.float64 else 'float'}",
+        *extra_options,
     ]
     try:
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [option.encode() for option in options])
