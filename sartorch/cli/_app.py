@@ -2,7 +2,9 @@
 
 import functools
 import importlib
+import os
 import pkgutil
+import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -58,5 +60,12 @@ def build_app() -> typer.Typer:
     return app
 
 
+def _print_warning(message: Warning | str, *location: Any, **where_to: Any) -> None:
+    typer.echo(f"warning: {' '.join(str(message).split())}", err=True)
+
+
 def main() -> None:
+    # Huge pages: each tile's tensors are fresh memory, and faulting that in is otherwise a large cost.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    warnings.showwarning = _print_warning
     build_app()(prog_name="sartorch")

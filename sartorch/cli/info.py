@@ -9,6 +9,8 @@ import typer
 from sartorch.cli._options import Device, Json, Units
 from sartorch.cli._reading import Bands, Dataset, Nodata, Reciprocal, read_options
 
+_SLOWER = ", the slower path without fused kernels"
+
 
 def command(
     scene: Annotated[
@@ -53,7 +55,10 @@ def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("correlation", "{:.2f} down, {:.2f} across".format(*correlation) if correlation else "no data"),
         ("nodata", f"{about}{facts['nodata_share']:.1%}"),
         ("grid", f"{grid} in {facts['crs']}" if facts["crs"] else grid),
-        ("back end", f"{facts['backend']} on {facts['device']}"),
+        (
+            "back end",
+            f"{facts['backend']} on {facts['device']}{_SLOWER if facts['backend'] == 'torch' else ''}",
+        ),
     ]
     if facts["made_by"]:
         rows.append(("made by", f"sartorch {facts['made_by']} {json.dumps(facts['settings'] or {})}"))

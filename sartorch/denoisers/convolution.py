@@ -20,7 +20,7 @@ _WINOGRAD = FusedOp("convolution", _reference, dimensions=[1])
 
 
 def convolve_and_add(features: Tensor, weights: Tensor, addend: Tensor) -> Tensor:
-    """Features ``(N, C, H, W)`` convolved with ``(C, C, 3, 3)``, plus ``(N, C, H, W)`` or ``(N, C, 1, 1)``."""
+    """Convolve ``(N, C, H, W)`` with ``(C, C, 3, 3)``, and add ``(N, C, H, W)`` or ``(N, C, 1, 1)``."""
     if _kernel_serves(features, weights, addend):
         return winograd(features, weights, addend)
     return functional.conv2d(features, weights, padding=1).add_(addend)
