@@ -68,8 +68,7 @@ class SpeckleNet(StagedDenoiser):
             output[..., :height, :width].to(channels.dtype).unflatten(0, channels.shape[:2]).unbind(2)
         )
         estimate = memory.estimate + (trust - 1).sigmoid() * residual + shift
-        # The last stage only knows its predecessor's features, so it gets those again if it is repeated.
-        return estimate, Memory(estimate, features if iteration < self.stages - 1 else memory.features)
+        return estimate, Memory(estimate, features)
 
 
 def _describe(context: Context, planes: int) -> Tensor:

@@ -53,7 +53,8 @@ class MuLoG(Despeckler):
 
     Args:
         denoiser: None for the default, a name, a checkpoint's path, or any ``denoiser(x, sigma)``.
-        iterations: by default 6, or as many as a denoiser was unrolled for.
+        iterations: by default 6, or as many as a denoiser was unrolled for. The default network stops
+            at its four stages, even if more are asked for.
         learnable: give each iteration a trainable beta and sigma.
         tied: if false, give each iteration its own copy of the denoiser's weights too.
         checkpoint: save memory in training by computing each iteration again in the backward pass.
@@ -89,6 +90,9 @@ class MuLoG(Despeckler):
         self.alignment = getattr(chosen, "alignment", 8)
         # SpeckleNet learns the noise of each channel itself, from a first guess free of any basis.
         self._isotropic = isinstance(chosen, SpeckleNet)
+        if self._isotropic:
+            # Its last stage gives the result, and cannot go on from that result.
+            self.iterations = min(self.iterations, getattr(chosen, "stages", self.iterations))
         self.keep_power = self._isotropic if keep_power is None else keep_power
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:

@@ -77,6 +77,11 @@ def test_the_back_ends_give_the_same_result(denoiser, monkeypatch):
     torch.testing.assert_close(despeckle(noisy, 2, denoiser=denoiser), expected, rtol=2e-3, atol=1e-4)
 
 
+def test_more_iterations_than_stages_do_not_spoil_the_default():
+    noisy = noisy_scene()[1]
+    assert torch.equal(MuLoG(None, iterations=6)(noisy, 2), MuLoG()(noisy, 2))
+
+
 def test_with_no_prior_the_iterates_reach_the_data():
     noisy = noisy_scene(8, looks=20)[1]
     assert score(MuLoG(lambda x, sigma: x, 40)(noisy, 20).numpy(), noisy.numpy())["kl"] < 1e-3
