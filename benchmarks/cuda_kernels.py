@@ -33,7 +33,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     # Importing the solvers registers their ops.
-    for solver in ("mulog", "split_bregman", "wistv", "low_rank"):
+    for solver in ("mulog", "split_bregman", "wistv", "glrt"):
         importlib.import_module(f"sartorch.solvers.{solver}")
     names = sorted(path.stem for path in cuda.SOURCES.glob("ops/*.cpp"))
     jobs = [

@@ -9,6 +9,7 @@ from torch.nn import functional
 from sartorch.linalg.packing import trace
 from sartorch.solvers.despeckler import Calibration, Despeckler
 from sartorch.speckle.conditioning import FILL_RADIUS
+from sartorch.speckle.smoothing import box_sum
 
 # The (row, column) normals of the four edge directions. Each has two sides, which makes eight windows.
 _NORMALS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -38,8 +39,8 @@ class Boxcar(Despeckler):
         return super().prepare(data, 1.0 if looks is None else looks, calibration, known)
 
     def restore(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:
-        count = _box_sum(mask.to(planes.dtype), self.window)
-        return torch.where(mask, _box_sum(planes * mask, self.window) / count.clamp(min=1), planes)
+        count = box_sum(mask.to(planes.dtype), self.window)
+        return torch.where(mask, box_sum(planes * mask, self.window) / count.clamp(min=1), planes)
 
 
 class RefinedLee(Despeckler):
@@ -77,17 +78,6 @@ def _checked_window(window: int, smallest: int) -> int:
     return window
 
 
-def _box_sum(planes: Tensor, window: int) -> Tensor:
-    # Shifted sums, since running sums would carry a bright pixel's rounding error across the image.
-    total = functional.pad(planes, (window // 2,) * 4)
-    for axis in (-2, -1):
-        source, length = total, planes.shape[axis]
-        total = source.narrow(axis, 0, length).clone()
-        for shift in range(1, window):
-            total += source.narrow(axis, shift, length)
-    return total
-
-
 def _shifts(planes: Tensor, radius: int, stride: int = 1) -> dict[tuple[int, int], Tensor]:
     """Views of the planes at each (row, column) offset within ``radius`` strides, zero beyond the edge."""
     height, width = planes.shape[-2:]
@@ -105,7 +95,7 @@ def _edge_normal(span: Tensor, valid: Tensor, window: int) -> Tensor:
     side = 2 * ((window - 1) // 4) + 1
     stride = (window - side) // 2
     # Padding first lets a block that straddles the image's edge keep its valid pixels.
-    sums = _box_sum(functional.pad(torch.cat([span * valid, valid], 1), (stride,) * 4), side)
+    sums = box_sum(functional.pad(torch.cat([span * valid, valid], 1), (stride,) * 4), side)
     inside = (..., slice(stride, -stride), slice(stride, -stride))
     blocks = {offset: block[inside].chunk(2, 1) for offset, block in _shifts(sums, 1, stride).items()}
     centre = (blocks[0, 0][0] / blocks[0, 0][1].clamp(min=1)).clamp(min=torch.finfo(span.dtype).tiny)

@@ -42,3 +42,14 @@ def mirror(x: Tensor, margin: int) -> Tensor:
         folded = torch.arange(-margin, length + margin, device=x.device) % (2 * length)
         x = x.index_select(axis, torch.minimum(folded, 2 * length - 1 - folded))
     return x
+
+
+def box_sum(planes: Tensor, side: int) -> Tensor:
+    """Sums over a centred square, cut at the image's edge. Running sums would lose dark pixels to bright."""
+    result = functional.pad(planes, (side // 2,) * 4)
+    for axis in (-2, -1):
+        source, length = result, planes.shape[axis]
+        result = source.narrow(axis, 0, length).clone()
+        for shift in range(1, side):
+            result += source.narrow(axis, shift, length)
+    return result

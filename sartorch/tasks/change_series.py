@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from sartorch.linalg.packing import dimension, identity, trace
 from sartorch.speckle.fields import as_planes, covariance, has_values
+from sartorch.speckle.smoothing import box_sum
 
 MAX_CHANNELS = 12
 # The matrix entries of one batch of windows. Large batches spread the cost of the few slow windows.
@@ -97,17 +97,6 @@ class Series:
         precision = torch.float32 if sums.device.type == "mps" else torch.float64
         pixels = pixels.to(precision)
         return sums.to(precision) / pixels.clamp(min=1), pixels[:, 0].T
-
-
-def box_sum(planes: Tensor, side: int) -> Tensor:
-    """Sums over a centred square, cut at the image's edge. Running sums would lose dark pixels to bright."""
-    result = functional.pad(planes, (side // 2,) * 4)
-    for axis in (-2, -1):
-        source, length = result, planes.shape[axis]
-        result = source.narrow(axis, 0, length).clone()
-        for shift in range(1, side):
-            result += source.narrow(axis, shift, length)
-    return result
 
 
 def as_series(stack: Tensor) -> Series:

@@ -14,7 +14,8 @@ from torch.nn import functional
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import pack, unpack
 from sartorch.solvers.low_rank import NOISE_FLOOR
-from sartorch.tasks.change_series import BATCH_VALUES, Series, box_sum
+from sartorch.speckle.smoothing import box_sum
+from sartorch.tasks.change_series import BATCH_VALUES, Series
 from sartorch.tasks.change_speckle import Pair, window_area
 
 
