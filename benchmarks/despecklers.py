@@ -13,12 +13,15 @@ import sartorch
 from benchmarks.score import PEERS, Case, cases, score
 from sartorch.tasks.despeckling import METHODS
 
-DESPECKLERS = [*reversed([method for method in METHODS if method != "mulog"]), "mulog:tv", "mulog"]
+_MULOG = ["mulog:tv", "mulog:dncnn", "mulog:drunet", "mulog"]
+DESPECKLERS = [*reversed([method for method in METHODS if method != "mulog"]), *_MULOG]
 
 
 def measure(despeckler: str, case: Case) -> dict[str, float]:
-    """The figures and the seconds of ``method`` or ``method:denoiser`` on a case."""
+    """The figures and the seconds of ``method`` or ``method:denoiser`` on a case, if it takes that case."""
     method, _, denoiser = despeckler.partition(":")
+    if method == "cauchy" and case.noisy.shape[-1] > 1:
+        return {}
     # A corner first, so that imports are not timed.
     sartorch.despeckle(case.noisy[:32, :32], case.looks, method, denoiser or None)
     start = time.perf_counter()
@@ -27,6 +30,9 @@ def measure(despeckler: str, case: Case) -> dict[str, float]:
 
 
 def row(name: str, results: list[dict[str, float]]) -> str:
+    if not all(results):
+        cells = [f"{result['kl']:.3f}" if result else "" for result in results]
+        return f"| {' | '.join([name, *cells])} | | | |"
     divergences, powers = ([result[figure] for result in results] for figure in ("kl", "power"))
     seconds = f"{sum(result['seconds'] for result in results):.2f}" if "seconds" in results[0] else ""
     cells = [f"{kl:.3f}" for kl in (*divergences, geometric_mean(divergences))]
