@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import os
 import pkgutil
 import warnings
 from collections.abc import Callable
@@ -65,7 +64,5 @@ def _print_warning(message: Warning | str, *location: Any, **where_to: Any) -> N
 
 
 def main() -> None:
-    # Huge pages: each tile's tensors are fresh memory, and faulting that in is otherwise a large cost.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     warnings.showwarning = _print_warning
     build_app()(prog_name="sartorch")
