@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+import scipy.ndimage
 import torch
 
 import sartorch
@@ -93,4 +94,5 @@ def test_the_fringes_of_a_real_pair_survive(shared_data):
 
     assert roughness(after) < 0.3 * roughness(before)
     assert abs(np.angle((before * after.conj()).sum())) < 0.05
-    assert np.cos(np.angle(before * after.conj())).mean() > 0.4
+    # A 41x41 mean, which blurs the fringes, gives 0.62.
+    assert np.cos(np.angle(scipy.ndimage.uniform_filter(before, 9) * after.conj())).mean() > 0.9
