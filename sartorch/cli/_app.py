@@ -13,13 +13,17 @@ import sartorch
 from sartorch import cli
 
 
+def _complain(kind: str, message: object) -> None:
+    typer.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
+
+
 def _one_line_errors(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
         try:
             command(*args, **kwargs)
         except (ValueError, OSError) as error:
-            typer.echo(f"error: {' '.join(str(error).split())}", err=True)
+            _complain("error", error)
             raise typer.Exit(1) from None
 
     return guarded
@@ -60,7 +64,7 @@ def build_app() -> typer.Typer:
 
 
 def _print_warning(message: Warning | str, *location: Any, **where_to: Any) -> None:
-    typer.echo(f"warning: {' '.join(str(message).split())}", err=True)
+    _complain("warning", message)
 
 
 def main() -> None:

@@ -90,9 +90,9 @@ class MuLoG(Despeckler):
         self.alignment = getattr(chosen, "alignment", 8)
         # SpeckleNet learns the noise of each channel itself, from a first guess free of any basis.
         self._isotropic = isinstance(chosen, SpeckleNet)
-        if self._isotropic:
+        if isinstance(chosen, SpeckleNet):
             # Its last stage gives the result, and cannot go on from that result.
-            self.iterations = min(self.iterations, getattr(chosen, "stages", self.iterations))
+            self.iterations = min(self.iterations, chosen.stages)
         self.keep_power = self._isotropic if keep_power is None else keep_power
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:

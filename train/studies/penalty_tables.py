@@ -49,6 +49,7 @@ def write_table(rows: Sequence[Row], output_dir: str) -> list[Row]:
     ]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     print(table, end="")
+    Path(output_dir).mkdir(parents=True, exist_ok=True)
     Path(output_dir, "table.md").write_text(table, encoding="utf-8")
     # JSON has no infinity, which LR+ reaches when there is no false alarm.
     plain = json.loads(json.dumps(rows), parse_constant=lambda _: None)

@@ -40,8 +40,8 @@ def reproduce(
     if real.ndim != 4 or real.shape[-1] != 3:
         raise ValueError(f"{scene} does not hold quad-pol 3x3 matrices")
 
-    first = _despeckle(solvers, simulated, looks, Path(output_dir, "simulated"))
-    second = _despeckle(solvers, real, looks if scene is None else scene_looks, Path(output_dir, "real"))
+    first = _despeckle(solvers, simulated, looks, Path(output_dir, "simulated.png"))
+    second = _despeckle(solvers, real, looks if scene is None else scene_looks, Path(output_dir, "real.png"))
     return [
         *write_table(
             [_against_truth(name, x, truth) for name, x in first.items()], f"{output_dir}/simulated"
@@ -51,12 +51,11 @@ def reproduce(
 
 
 def _despeckle(
-    solvers: Mapping[str, Despeckler], noisy: Tensor, looks: float | None, folder: Path
+    solvers: Mapping[str, Despeckler], noisy: Tensor, looks: float | None, picture: Path
 ) -> dict[str, Tensor]:
     results = {name: solver(noisy, looks) for name, solver in solvers.items()}
     panels = {name: metrics.pauli_picture(x, noisy) for name, x in ({"noisy": noisy} | results).items()}
-    metrics.save_panels(panels, folder.with_suffix(".png"), columns=3)
-    folder.mkdir(exist_ok=True)
+    metrics.save_panels(panels, picture, columns=3)
     return results
 
 
