@@ -26,6 +26,8 @@ def test_any_image_size_and_precision(name, shape, share_left):
     clean = despeckle(noisy, 8, denoiser=name)
     assert clean.dtype == torch.float64
     assert clean.log().norm() < share_left * noisy.log().norm()
+    # BM3D barely denoises four pixels, which its padding turns into a pattern.
+    assert (name, shape) == ("bm3d", (2, 2)) or clean.log().abs().max() < 0.5
 
 
 def test_the_adapter_shows_a_denoiser_the_noise_level_that_it_knows():
