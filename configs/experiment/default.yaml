@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the default denoiser from scratch, through MuLoG. The shipped one also had data.photos=gb82-cc0.
+# Trains the default denoiser from scratch, through MuLoG. docs/model-card.md has the shipped one's commands.
 defaults:
   - /fitting
   - /trainer: default
