@@ -30,7 +30,7 @@ def staged_picture(
 ) -> Iterator[Path | None]:
     """Where to save a picture that appears at ``path`` only if the whole block succeeds."""
     from sartorch.io import atomic_output
-    from sartorch.metrics.figures import picture_format
+    from sartorch.metrics.pictures.files import picture_format
 
     if path is None:
         yield None

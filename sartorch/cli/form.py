@@ -47,9 +47,9 @@ def command(
     from sartorch import io
     from sartorch.io.phase_history import list_files, read_phase_history
     from sartorch.io.units import check_units
-    from sartorch.metrics.figures import FORMATS, save_picture
     from sartorch.metrics.inverse_figures import energy_bias
-    from sartorch.metrics.inverse_pictures import decibel_picture
+    from sartorch.metrics.pictures.files import FORMATS, save_picture
+    from sartorch.metrics.pictures.inverse import decibel_picture
     from sartorch.tasks.image_formation import reconstruct
     from sartorch.tasks.point_targets import drop_pulses
 

@@ -59,7 +59,7 @@ def command(
     Example: sartorch show clean.tif --noisy scene.tif -o comparison.png
     """
     from sartorch import io, metrics
-    from sartorch.metrics.figures import picture_format
+    from sartorch.metrics.pictures.files import picture_format
 
     picture_format(output)
     options = read_options(units, bands, dataset, nodata, reciprocal)

@@ -41,8 +41,8 @@ def command(
     """
     from sartorch import io
     from sartorch.io.units import from_power, to_power
-    from sartorch.metrics.figures import save_panels
-    from sartorch.metrics.inverse_pictures import super_resolution_panels
+    from sartorch.metrics.pictures.files import save_panels
+    from sartorch.metrics.pictures.inverse import super_resolution_panels
     from sartorch.tasks.super_resolution import super_resolve
 
     reading = read_options(units, bands, dataset, nodata, None)

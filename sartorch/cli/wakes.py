@@ -45,8 +45,8 @@ def command(
     import numpy as np
 
     from sartorch import io
-    from sartorch.metrics.figures import save_picture
-    from sartorch.metrics.inverse_pictures import wake_overlay
+    from sartorch.metrics.pictures.files import save_picture
+    from sartorch.metrics.pictures.inverse import wake_overlay
     from sartorch.tasks.wakes import detect_wakes, search_area
 
     reading = read_options(units, bands, dataset, nodata, None)

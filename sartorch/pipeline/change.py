@@ -13,7 +13,7 @@ from sartorch.io.atomic import atomic_output, check_output
 from sartorch.io.reading import ReadOptions
 from sartorch.io.window import Window
 from sartorch.io.writing import create_map
-from sartorch.metrics.change_pictures import save_change_picture
+from sartorch.metrics.pictures.change import save_change_picture
 from sartorch.pipeline.change_inputs import SeriesReader, find_dates, open_series
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.pipeline.tiles import plan_tiles

@@ -6,7 +6,7 @@ import torch
 
 from sartorch import linalg
 from sartorch.prox import wishart
-from sartorch.prox.wishart_objective import WishartObjective, dot
+from sartorch.prox.wishart_likelihood.objective import WishartObjective, dot
 
 pytestmark = pytest.mark.usefixtures("backend")
 

@@ -11,8 +11,8 @@ from sartorch.linalg.packing import pack, unpack
 from sartorch.prox.total_variation import divergence
 from sartorch.solvers.window_filters import Boxcar
 from sartorch.solvers.wistv import WisTV
-from sartorch.solvers.wistv_normalisation import by_sigmoid, sigmoid_slope
-from sartorch.solvers.wistv_steps import dual_step, pack_factor, primal_step, unpack_factor
+from sartorch.solvers.wistv.normalisation import by_sigmoid, sigmoid_slope
+from sartorch.solvers.wistv.steps import dual_step, pack_factor, primal_step, unpack_factor
 from sartorch.speckle.simulation import simulate
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sartorch import speckle
 from sartorch.linalg import map_planes
-from sartorch.prox.wishart_objective import WishartObjective, apply_metric, dot
+from sartorch.prox.wishart_likelihood.objective import WishartObjective, apply_metric, dot
 from sartorch.solvers.mulog import MuLoG, Problem, State
 from train.studies.penalty_tables import Row, write_table
 

@@ -10,7 +10,7 @@ import torch
 from sartorch.io.phase_history import read_phase_history
 from sartorch.metrics import save_panels
 from sartorch.metrics.inverse_figures import energy_bias
-from sartorch.metrics.inverse_pictures import decibel_picture
+from sartorch.metrics.pictures.inverse import decibel_picture
 from sartorch.operators.projection import Reprojection
 from sartorch.prox.priors import Cauchy
 from sartorch.tasks.image_formation import form_image, reconstruct

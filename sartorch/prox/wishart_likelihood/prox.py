@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from sartorch.kernels.fused import FusedOp
 from sartorch.linalg.functions import expm_second_derivative, map_planes
 from sartorch.linalg.packing import dimension, identity, pack, unpack
-from sartorch.prox.wishart_newton import midpoint_descent, newton, solve
-from sartorch.prox.wishart_objective import WishartObjective, apply_metric, dot
+from sartorch.prox.wishart_likelihood.newton import midpoint_descent, newton, solve
+from sartorch.prox.wishart_likelihood.objective import WishartObjective, apply_metric, dot
 
 
 def wishart(

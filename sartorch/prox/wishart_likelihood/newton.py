@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg.functions import map_planes
-from sartorch.prox.wishart_objective import WishartObjective, dot, mean_stiffness
+from sartorch.prox.wishart_likelihood.objective import WishartObjective, dot, mean_stiffness
 from sartorch.speckle.fields import has_values, known_true
 
 # Beyond this length, in log units, the quadratic model of an exponential means little.

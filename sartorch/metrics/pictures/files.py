@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sartorch.metrics.inputs import Image
-from sartorch.metrics.pictures import Pair, picture, residual_picture
+from sartorch.metrics.pictures.images import Pair, picture, residual_picture
 
 FORMATS = ("png", "jpg", "jpeg", "webp", "pdf")
 _DPI = 100

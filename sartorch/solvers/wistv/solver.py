@@ -13,8 +13,8 @@ from sartorch.linalg.packing import dimension, identity, trace, unpack
 from sartorch.solvers.despeckler import Calibration
 from sartorch.solvers.iterative import Iterate, IterativeDespeckler
 from sartorch.solvers.variational import check_positive, grain, valid_gradient
-from sartorch.solvers.wistv_normalisation import by_pilot, by_sigmoid, sigmoid_slope
-from sartorch.solvers.wistv_steps import dual_step, pack_factor, primal_step
+from sartorch.solvers.wistv.normalisation import by_pilot, by_sigmoid, sigmoid_slope
+from sartorch.solvers.wistv.steps import dual_step, pack_factor, primal_step
 
 NORMALISATIONS = ("pilot", "sigmoid")
 

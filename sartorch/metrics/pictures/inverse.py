@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw
 
-from sartorch.metrics.pictures import intensity_picture
+from sartorch.metrics.pictures.images import intensity_picture
 from sartorch.tasks.wakes import Wake
 
 # Okabe and Ito's yellow, sky blue and vermilion, which colour-blind readers can tell apart.

@@ -1,0 +1,46 @@
+"""Keeps modules importable under the paths that they were released with."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: Each released path, and where the module is now. One that was split lists its parts, parted by spaces.
+MOVED = {
+    # io
+    # metrics
+    "sartorch.metrics.change_pictures": "sartorch.metrics.pictures.change",
+    "sartorch.metrics.figures": "sartorch.metrics.pictures.files",
+    "sartorch.metrics.inverse_pictures": "sartorch.metrics.pictures.inverse",
+    # pipeline
+    # prox
+    "sartorch.prox.wishart_newton": "sartorch.prox.wishart_likelihood.newton",
+    "sartorch.prox.wishart_objective": "sartorch.prox.wishart_likelihood.objective",
+    # solvers
+    "sartorch.solvers.wistv_normalisation": "sartorch.solvers.wistv.normalisation",
+    "sartorch.solvers.wistv_steps": "sartorch.solvers.wistv.steps",
+    # speckle
+    # tasks
+}
+
+
+class _Redirect(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        parts = [import_module(name) for name in MOVED[module.__name__].split()]
+        if len(parts) == 1:
+            # The module itself, so that classes and patches are the same under both paths.
+            sys.modules[module.__name__] = parts[0]
+            return
+        for part in reversed(parts):
+            vars(module).update({name: x for name, x in vars(part).items() if not name.startswith("__")})
+
+
+def redirect_imports() -> None:
+    """Serve the paths in ``MOVED``. Nothing is imported until one of them is."""
+    if not any(isinstance(finder, _Redirect) for finder in sys.meta_path):
+        sys.meta_path.append(_Redirect())
