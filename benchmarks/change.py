@@ -21,8 +21,8 @@ from sartorch.pipeline.change import detect_change_files
 from sartorch.speckle.scenes import landscape, polsar_scene
 from sartorch.speckle.simulation import simulate, single_look
 from sartorch.tasks.change import detect_change, map_change
-from sartorch.tasks.change_detector import ChangeSettings
-from sartorch.tasks.change_simulation import roc_area, simulate_series
+from sartorch.tasks.change.detector import ChangeSettings
+from sartorch.tasks.change.simulation import roc_area, simulate_series
 
 _LOOPED_WINDOWS = 200
 

@@ -22,7 +22,7 @@ from sartorch.operators.blur import BlurDecimate
 from sartorch.operators.phase_history import SPEED_OF_LIGHT, PhaseHistory
 from sartorch.speckle.simulation import simulate
 from sartorch.tasks.super_resolution import bicubic, degrade
-from sartorch.tasks.wake_simulation import simulate_wake
+from sartorch.tasks.wakes.simulation import simulate_wake
 
 _WAKE_SEEDS = range(5000, 5050)
 

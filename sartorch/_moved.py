@@ -19,10 +19,23 @@ MOVED = {
     "sartorch.prox.wishart_newton": "sartorch.prox.wishart_likelihood.newton",
     "sartorch.prox.wishart_objective": "sartorch.prox.wishart_likelihood.objective",
     # solvers
+    "sartorch.solvers.glrt": "sartorch.solvers.low_rank.glrt",
+    "sartorch.solvers.low_rank_steps": "sartorch.solvers.low_rank.steps",
     "sartorch.solvers.wistv_normalisation": "sartorch.solvers.wistv.normalisation",
     "sartorch.solvers.wistv_steps": "sartorch.solvers.wistv.steps",
     # speckle
     # tasks
+    "sartorch.tasks.change_detector": "sartorch.tasks.change.detector",
+    "sartorch.tasks.change_laws": "sartorch.tasks.change.laws",
+    "sartorch.tasks.change_null": "sartorch.tasks.change.null",
+    "sartorch.tasks.change_series": "sartorch.tasks.change.series",
+    "sartorch.tasks.change_simulation": "sartorch.tasks.change.simulation",
+    "sartorch.tasks.change_speckle": "sartorch.tasks.change.speckle",
+    "sartorch.tasks.change_texture": "sartorch.tasks.change.texture",
+    "sartorch.tasks.change_thresholds": "sartorch.tasks.change.thresholds",
+    "sartorch.tasks.wake_evidence": "sartorch.tasks.wakes.evidence",
+    "sartorch.tasks.wake_simulation": "sartorch.tasks.wakes.simulation",
+    "sartorch.tasks.wake_window": "sartorch.tasks.wakes.window",
 }
 
 

@@ -70,7 +70,7 @@ def command(
     from rich.progress import Progress
 
     from sartorch.pipeline.change import detect_change_files
-    from sartorch.tasks.change_detector import ChangeSettings
+    from sartorch.tasks.change.detector import ChangeSettings
 
     chosen_rank, index = None if rank == "auto" else int(rank), None if date is None else date - 1
     settings = ChangeSettings(test, chosen_rank, window, looks, noise, index, pfa, correlation, seed)

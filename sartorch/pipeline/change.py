@@ -18,8 +18,8 @@ from sartorch.pipeline.change_inputs import SeriesReader, find_dates, open_serie
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.pipeline.tiles import plan_tiles
 from sartorch.tasks.arrays import Device, choose_device, to_tensor
-from sartorch.tasks.change_detector import ChangeDetector, ChangeSettings
-from sartorch.tasks.change_series import Series, as_series
+from sartorch.tasks.change.detector import ChangeDetector, ChangeSettings
+from sartorch.tasks.change.series import Series, as_series
 
 REPORT_VERSION = 1
 _TILE_VALUES, _TILE_SIZES = 2**23, (32, 1024)

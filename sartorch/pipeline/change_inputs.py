@@ -16,7 +16,7 @@ from sartorch.io.discovery import find_scenes
 from sartorch.io.names import POLARISATIONS, polarisation
 from sartorch.io.reading import ReadOptions, SceneReader, open_scene
 from sartorch.io.window import Window, covering_windows, spread_windows
-from sartorch.tasks.change_series import check_dates
+from sartorch.tasks.change.series import check_dates
 
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?:T(\d{6}))?(?!\d)")
 _POLARISATION = re.compile(rf"(?<![a-z0-9])({'|'.join(POLARISATIONS)})(?![a-z0-9])", re.IGNORECASE)

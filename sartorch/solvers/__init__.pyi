@@ -1,9 +1,9 @@
 from .despeckler import Calibration as Calibration
 from .despeckler import Despeckler as Despeckler
 from .forward_backward import ForwardBackward as ForwardBackward
-from .glrt import Equality as Equality
-from .glrt import LowRankEquality as LowRankEquality
-from .glrt import Proportionality as Proportionality
+from .low_rank import Equality as Equality
+from .low_rank import LowRankEquality as LowRankEquality
+from .low_rank import Proportionality as Proportionality
 from .low_rank import ProportionalLowRank as ProportionalLowRank
 from .mulog import MuLoG as MuLoG
 from .split_bregman import SplitBregman as SplitBregman

@@ -1,10 +1,10 @@
 from .change import detect_change as detect_change
 from .change import map_change as map_change
-from .change_simulation import simulate_series as simulate_series
+from .change import simulate_series as simulate_series
 from .despeckling import despeckle as despeckle
 from .despeckling import make_despeckler as make_despeckler
 from .image_formation import form_image as form_image
 from .point_targets import simulate_points as simulate_points
 from .super_resolution import super_resolve as super_resolve
-from .wake_simulation import simulate_wake as simulate_wake
 from .wakes import detect_wakes as detect_wakes
+from .wakes import simulate_wake as simulate_wake

@@ -12,7 +12,7 @@ from sartorch.cli._app import build_app
 from sartorch.pipeline.change_inputs import find_dates
 from sartorch.speckle import covariance, simulate
 from sartorch.tasks.change import map_change
-from sartorch.tasks.change_simulation import roc_area, simulate_series
+from sartorch.tasks.change.simulation import roc_area, simulate_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 GRID = rasterio.Affine(10, 0, 5e5, 0, -10, 4e6)

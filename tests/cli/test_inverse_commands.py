@@ -10,7 +10,7 @@ from sartorch import io
 from sartorch.cli._app import build_app
 from sartorch.io.phase_history import write_phase_history
 from sartorch.tasks.point_targets import simulate_points
-from sartorch.tasks.wake_simulation import simulate_wake
+from sartorch.tasks.wakes.simulation import simulate_wake
 
 PLACE = io.Georeference(rasterio.CRS.from_epsg(32633).to_wkt(), (10, 0, 5000, 0, -10, 9000))
 

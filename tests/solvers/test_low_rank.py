@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from sartorch import kernels, linalg
-from sartorch.solvers.glrt import Equality, LowRankEquality, Proportionality
 from sartorch.solvers.low_rank import ProportionalLowRank, choose_rank, estimate_noise, fit_one
+from sartorch.solvers.low_rank.glrt import Equality, LowRankEquality, Proportionality
 
 COUNTS = (25, 9, 40)
 

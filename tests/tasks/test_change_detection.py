@@ -5,10 +5,10 @@ from scipy import optimize, stats
 
 from sartorch.speckle import covariance, simulate
 from sartorch.tasks.change import detect_change, map_change
-from sartorch.tasks.change_laws import equality_quantile, wilks_quantile
-from sartorch.tasks.change_series import as_series
-from sartorch.tasks.change_simulation import roc_area, simulate_series
-from sartorch.tasks.change_speckle import measure_speckle
+from sartorch.tasks.change.laws import equality_quantile, wilks_quantile
+from sartorch.tasks.change.series import as_series
+from sartorch.tasks.change.simulation import roc_area, simulate_series
+from sartorch.tasks.change.speckle import measure_speckle
 
 TESTS = ("proportionality", "low-rank", "equality")
 
@@ -52,7 +52,7 @@ def test_bands_add_and_batches_leave_no_seam(monkeypatch):
     stack = simulate(torch.ones(3, 2, 40, 30), 4)
     each = sum(detect_change(stack[:, band], "equality", looks=4) for band in range(2))
     whole = map_change(stack, "equality", looks=4, correlation=0, pfa=0.1)
-    for module in ("change_series", "change_texture"):
+    for module in ("change.series", "change.texture"):
         monkeypatch.setattr(f"sartorch.tasks.{module}.BATCH_VALUES", 100)
     parts = map_change(stack, "equality", looks=4, correlation=0, pfa=0.1)
     torch.testing.assert_close(parts.statistic, each)

@@ -6,8 +6,8 @@ from skimage.draw import line
 
 from sartorch import detect_wakes
 from sartorch.metrics.inverse_figures import wake_scores
-from sartorch.tasks.wake_simulation import simulate_wake
 from sartorch.tasks.wakes import Arm, Wake
+from sartorch.tasks.wakes.simulation import simulate_wake
 
 
 def distance(arm, point):

@@ -7,9 +7,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from sartorch.solvers.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
-from sartorch.tasks.change_series import as_series
-from sartorch.tasks.change_simulation import roc_area, roc_curve, simulate_series
+from sartorch.solvers.low_rank.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
+from sartorch.tasks.change.series import as_series
+from sartorch.tasks.change.simulation import roc_area, roc_curve, simulate_series
 from train.studies.penalty_tables import Row, write_table
 
 

@@ -13,10 +13,10 @@ from torch.nn import functional
 
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import pack, unpack
-from sartorch.solvers.low_rank import NOISE_FLOOR
+from sartorch.solvers.low_rank.fit import NOISE_FLOOR
 from sartorch.speckle.smoothing import box_sum
-from sartorch.tasks.change_series import BATCH_VALUES, Series
-from sartorch.tasks.change_speckle import Pair, window_area
+from sartorch.tasks.change.series import BATCH_VALUES, Series
+from sartorch.tasks.change.speckle import Pair, window_area
 
 
 def texture_factor(series: Series, window: int, looks: float, correlation: Pair, rank: int | None) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from sartorch.linalg.decomposition import check_matrices, eigh
 from sartorch.linalg.packing import as_complex
-from sartorch.solvers import low_rank_steps as steps
+from sartorch.solvers.low_rank import steps
 from sartorch.speckle.fields import has_values
 
 # Noise is taken to be at least this share of the strongest eigenvalue, near the rounding of stored data.
@@ -46,7 +46,7 @@ class LowRankFit(NamedTuple):
 
 
 class State(NamedTuple):
-    """An iterate and its data, at unit noise and with the windows last; see ``low_rank_steps``."""
+    """An iterate and its data, at unit noise and with the windows last; see ``steps``."""
 
     covariances: Tensor
     counts: Tensor

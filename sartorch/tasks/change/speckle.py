@@ -8,7 +8,7 @@ from sartorch.speckle.looks import estimate_looks
 from sartorch.speckle.patches import BLOCK, coarse_scatter, flatness_weights, sample_blocks
 from sartorch.speckle.spatial_fit import inverse_trigamma, patch_count
 from sartorch.speckle.variogram import MAX_CORRELATION, MAX_LOOKS
-from sartorch.tasks.change_series import Series
+from sartorch.tasks.change.series import Series
 
 Pair = tuple[float, float]
 

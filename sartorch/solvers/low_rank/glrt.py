@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from sartorch.kernels.fused import FusedOp
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import dimension, unpack
-from sartorch.solvers.low_rank import (
+from sartorch.solvers.low_rank.fit import (
     LEAST_START,
     NOISE_FLOOR,
     ProportionalLowRank,

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sartorch.operators.radon import Radon
-from sartorch.tasks.wake_window import MAD_TO_DEVIATION, SeaWindow
+from sartorch.tasks.wakes.window import MAD_TO_DEVIATION, SeaWindow
 
 # A line needs data on this share of the window's radius.
 _SHORTEST = 0.25

@@ -15,8 +15,8 @@ from sartorch.operators.radon import InverseRadon, Radon
 from sartorch.solvers.forward_backward import ForwardBackward, Regulariser
 from sartorch.tasks.arrays import Device, to_tensor
 from sartorch.tasks.penalties import Penalty, choose_prior
-from sartorch.tasks.wake_evidence import Evidence, weigh_lines
-from sartorch.tasks.wake_window import MAD_TO_DEVIATION, SeaWindow, sea_window
+from sartorch.tasks.wakes.evidence import Evidence, weigh_lines
+from sartorch.tasks.wakes.window import MAD_TO_DEVIATION, SeaWindow, sea_window
 
 Line = tuple[int, int]
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.solvers.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
-from sartorch.solvers.low_rank import check_rank, choose_rank
+from sartorch.solvers.low_rank.fit import check_rank, choose_rank
+from sartorch.solvers.low_rank.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
 from sartorch.speckle.fields import has_values
-from sartorch.tasks.change_null import NullModel, null_spectra, site_values, speckle_pool
-from sartorch.tasks.change_series import Series
-from sartorch.tasks.change_speckle import Pair, measure_speckle, window_area
-from sartorch.tasks.change_texture import texture_factor
-from sartorch.tasks.change_thresholds import PFA_RANGE, Threshold, comparable
+from sartorch.tasks.change.null import NullModel, null_spectra, site_values, speckle_pool
+from sartorch.tasks.change.series import Series
+from sartorch.tasks.change.speckle import Pair, measure_speckle, window_area
+from sartorch.tasks.change.texture import texture_factor
+from sartorch.tasks.change.thresholds import PFA_RANGE, Threshold, comparable
 
 TESTS = ("proportionality", "low-rank", "equality", "auto")
 # The thresholds that only date a change get this share of the trials.

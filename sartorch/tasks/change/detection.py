@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from sartorch.tasks.arrays import Device, like_input, to_tensor
-from sartorch.tasks.change_detector import ChangeDetector, ChangeMaps, ChangeSettings
-from sartorch.tasks.change_series import as_series, check_dates
+from sartorch.tasks.change.detector import ChangeDetector, ChangeMaps, ChangeSettings
+from sartorch.tasks.change.series import as_series, check_dates
 
 
 def detect_change(

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import pack, unpack
-from sartorch.solvers.low_rank import NOISE_FLOOR
+from sartorch.solvers.low_rank.fit import NOISE_FLOOR
 from sartorch.speckle.simulation import look_weights
-from sartorch.tasks.change_series import BATCH_VALUES, Series
-from sartorch.tasks.change_speckle import Pair
+from sartorch.tasks.change.series import BATCH_VALUES, Series
+from sartorch.tasks.change.speckle import Pair
 
 _SITES = 256
 # Of a window's independent looks, so many of the heaviest are drawn singly and the rest as one Wishart.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sartorch.speckle.simulation import Seed, make_generator, simulate
 from sartorch.speckle.smoothing import gaussian_blur
-from sartorch.tasks.wake_window import line_coordinates
+from sartorch.tasks.wakes.window import line_coordinates
 
 KELVIN_ANGLE = math.degrees(math.asin(1 / 3))
 

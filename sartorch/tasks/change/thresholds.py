@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from sartorch.solvers.glrt import ChangeTest, LowRankEquality
-from sartorch.tasks.change_laws import equality_quantile, wilks_quantile
-from sartorch.tasks.change_null import NullModel
-from sartorch.tasks.change_speckle import Pair, window_area
+from sartorch.solvers.low_rank.glrt import ChangeTest, LowRankEquality
+from sartorch.tasks.change.laws import equality_quantile, wilks_quantile
+from sartorch.tasks.change.null import NullModel
+from sartorch.tasks.change.speckle import Pair, window_area
 
 PFA_RANGE = (1e-12, 0.2)
 # So many simulated false alarms fix a rate to 7%.

@@ -1,0 +1,16 @@
+from .fit import LEAST_START as LEAST_START
+from .fit import NOISE_FLOOR as NOISE_FLOOR
+from .fit import LowRankFit as LowRankFit
+from .fit import ProportionalLowRank as ProportionalLowRank
+from .fit import State as State
+from .fit import check_rank as check_rank
+from .fit import choose_rank as choose_rank
+from .fit import estimate_noise as estimate_noise
+from .fit import fit_one as fit_one
+from .fit import pooled as pooled
+from .fit import prepare as prepare
+from .fit import without_date as without_date
+from .glrt import ChangeTest as ChangeTest
+from .glrt import Equality as Equality
+from .glrt import LowRankEquality as LowRankEquality
+from .glrt import Proportionality as Proportionality

@@ -1,0 +1,9 @@
+from .detection import ARMS as ARMS
+from .detection import BRIGHT_ARMS as BRIGHT_ARMS
+from .detection import FORMAT_VERSION as FORMAT_VERSION
+from .detection import Arm as Arm
+from .detection import Wake as Wake
+from .detection import detect_wakes as detect_wakes
+from .detection import radon_domain as radon_domain
+from .detection import search_area as search_area
+from .simulation import simulate_wake as simulate_wake
