@@ -23,7 +23,7 @@ docs: $(INSTALLED)
 install: $(INSTALLED)
 
 # The install compiles the kernels, so it runs again when their source changes.
-$(INSTALLED): pyproject.toml setup.py $(wildcard sartorch/kernels/native/*.h sartorch/kernels/native/*ops/*.cpp)
+$(INSTALLED): pyproject.toml setup.py $(wildcard sartorch/kernels/native/*.h sartorch/kernels/native/*ops/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@

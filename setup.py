@@ -2,10 +2,13 @@
 
 The libraries are plain C, loaded with ctypes: they link neither Python nor torch. Any of them may fail to
 build, and the torch modules then serve. SARTORCH_BUILD=avx2,scalar builds only those named.
+Object files are kept in build/kernels, so a rebuild compiles only what changed.
 """
 
+import hashlib
 import os
 import platform
+import re
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -14,6 +17,10 @@ from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("sartorch/kernels/native")
 OPS = sorted(NATIVE.glob("*ops/*.cpp"))
+# The per-pixel ops are one translation unit, so that the arithmetic which they share is compiled once.
+UNITS = {"ops": sorted(NATIVE.glob("ops/*.cpp"))} | {op.stem: [op] for op in OPS if op.parent.name != "ops"}
+OBJECTS = Path("build/kernels")
+COMMENT_LINE = re.compile(rb"^ *//.*\n", re.MULTILINE)
 GNU_FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-w"]
 MSVC_FLAGS = ["/std:c++17", "/O2", "/EHsc"]
 # For builds that few machines pick: slower code, compiled in a fraction of the time.
@@ -38,27 +45,51 @@ def builds() -> dict[str, tuple[int, list[str]]]:
     return {name: build for name, build in found.items() if name in wanted}
 
 
+def with_headers(sources: list[Path]) -> set[Path]:
+    """The sources, and every header of ours that they reach."""
+    found, waiting = set(), list(sources)
+    while waiting:
+        path = waiting.pop()
+        if path.exists() and path not in found:
+            found.add(path)
+            names = re.findall(r'#\s*include "(.+?)"', path.read_text(encoding="utf-8"))
+            waiting += [folder / name for name in names for folder in (path.parent, NATIVE)]
+    return found
+
+
 class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         self.parallel = True
         super().build_extensions()
 
     def build_extension(self, ext: Extension) -> None:
-        # One translation unit, so that the arithmetic which the ops share is compiled once.
-        source = Path(self.build_temp, f"{ext.name}.cpp")
-        source.parent.mkdir(parents=True, exist_ok=True)
-        source.write_text("".join(f'#include "{op.parent.name}/{op.name}"\n' for op in OPS))
         msvc = self.compiler.compiler_type == "msvc"
         flags = (MSVC_FLAGS if msvc else GNU_FLAGS) + ext.extra_compile_args
-        objects = self.compiler.compile(
-            [str(source)], self.build_temp, ext.define_macros, [str(NATIVE)], extra_postargs=flags
-        )
         self.compiler.link_shared_object(
-            objects,
+            [self.compile_unit(ext, name, sources, flags) for name, sources in UNITS.items()],
             self.get_ext_fullpath(ext.name),
             extra_postargs=[] if msvc else ["-pthread"],
             target_lang="c++",
         )
+
+    def compile_unit(self, ext: Extension, name: str, sources: list[Path], flags: list[str]) -> str:
+        """The object file of some sources, compiled unless one from the same code and flags is kept."""
+        command = getattr(self.compiler, "compiler_so", None)
+        texts = [COMMENT_LINE.sub(b"", path.read_bytes()) for path in sorted(with_headers(sources))]
+        digest = hashlib.sha256(repr((self.plat_name, command, ext.define_macros, flags, texts)).encode())
+        stem = f"{ext.name}.{name}"
+        kept = OBJECTS / f"{stem}.{digest.hexdigest()[:16]}{self.compiler.obj_extension}"
+        if not kept.exists():
+            OBJECTS.mkdir(parents=True, exist_ok=True)
+            unit = OBJECTS / f"{stem}.cpp"
+            unit.write_text("".join(f'#include "{op.parent.name}/{op.name}"\n' for op in sources))
+            (compiled,) = self.compiler.compile(
+                [str(unit)], str(OBJECTS), ext.define_macros, [str(NATIVE)], extra_postargs=flags
+            )
+            for outdated in OBJECTS.glob(f"{stem}.*"):
+                outdated.unlink()
+            Path(compiled).replace(kept)
+        return str(kept)
 
 
 class AnyPythonWheel(bdist_wheel):
@@ -71,7 +102,7 @@ setup(
         Extension(
             f"sartorch.kernels._{name}",
             [op.as_posix() for op in OPS],
-            depends=sorted(path.as_posix() for path in NATIVE.glob("*.h")),
+            depends=sorted(path.as_posix() for path in NATIVE.rglob("*.h")),
             define_macros=[("SARTORCH_VECTOR_BYTES", str(vector_bytes))],
             extra_compile_args=flags,
             py_limited_api=True,

@@ -4,20 +4,24 @@
 
 #ifdef __CUDACC_RTC__
 #define INLINE __forceinline__
+#define OUTLINE __noinline__
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
 #else
 #include <math.h>
 #ifdef _MSC_VER
 #define INLINE __forceinline
+#define OUTLINE __declspec(noinline)
 #define UNROLL
 #define ROLLED
 #elif defined(SARTORCH_NO_UNROLLING)
 #define INLINE inline
+#define OUTLINE __attribute__((noinline))
 #define UNROLL
 #define ROLLED
 #else
 #define INLINE inline __attribute__((always_inline))
+#define OUTLINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 6")
 #define ROLLED _Pragma("GCC unroll 1")
 #endif
@@ -92,7 +96,7 @@ struct Lane<Doubles> {
 };
 
 template <class V>
-INLINE V each(V x, RealOf<V> (*function)(RealOf<V>)) {
+OUTLINE V each(V x, RealOf<V> (*function)(RealOf<V>)) {
     for (int i = 0; i < Lane<V>::width; ++i) x[i] = function(x[i]);
     return x;
 }

@@ -5,8 +5,15 @@
 
 #ifdef __CUDACC_RTC__
 
+// Saves each thread a copy of the arguments. Cards before Volta lack it.
+#if __CUDA_ARCH__ >= 700
+#define GRID_CONSTANT __grid_constant__
+#else
+#define GRID_CONSTANT
+#endif
+
 #define SARTORCH_KERNEL(name, Op, first, last)                                                   \
-    extern "C" __global__ void sartorch_##name(const __grid_constant__ Arguments arguments) {    \
+    extern "C" __global__ void sartorch_##name(const GRID_CONSTANT Arguments arguments) {        \
         Index index = Index(blockIdx.x) * blockDim.x + threadIdx.x;                              \
         Index area = arguments.height * arguments.width;                                         \
         if (index < arguments.batch * area)                                                      \
@@ -63,13 +70,20 @@ void parallel_for(Index count, int threads, ThreadPool pool, Task task) {
 }
 
 template <class Op, class V>
-void over_pixels(const Arguments& arguments, int threads, ThreadPool pool) {
-    constexpr Index chunk = 512, width = Lane<V>::width;
+void run_chunk(const Arguments& arguments, Index image, Index start, Index end) {
+    constexpr Index width = Lane<V>::width;
+    for (Index offset = start; offset < end; offset += width)
+        Op::run({arguments, image, offset, int(minimum(width, end - offset))});
+}
+
+// No template, so that the threading is compiled once and not for every op and size.
+using Chunk = void (*)(const Arguments&, Index, Index, Index);
+OUTLINE void over_pixels(Chunk run, const Arguments& arguments, int threads, ThreadPool pool) {
+    constexpr Index chunk = 512;
     Index area = arguments.height * arguments.width, chunks = (area + chunk - 1) / chunk;
     parallel_for(arguments.batch * chunks, threads, pool, [&](Index task) {
-        Index start = task % chunks * chunk, end = minimum(start + chunk, area);
-        for (Index offset = start; offset < end; offset += width)
-            Op::run({arguments, task / chunks, offset, int(minimum(width, end - offset))});
+        Index start = task % chunks * chunk;
+        run(arguments, task / chunks, start, minimum(start + chunk, area));
     });
 }
 
@@ -79,8 +93,8 @@ int dispatch(const Arguments& arguments, int dimension, bool is_double, int thre
         if constexpr (D < last) return dispatch<Op, D + 1, last>(arguments, dimension, is_double, threads, pool);
         return 1;
     }
-    if (is_double) over_pixels<Op<D, DoubleLane>, DoubleLane>(arguments, threads, pool);
-    else over_pixels<Op<D, SingleLane>, SingleLane>(arguments, threads, pool);
+    Chunk single = run_chunk<Op<D, SingleLane>, SingleLane>, wide = run_chunk<Op<D, DoubleLane>, DoubleLane>;
+    over_pixels(is_double ? wide : single, arguments, threads, pool);
     return 0;
 }
 

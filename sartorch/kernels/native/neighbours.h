@@ -14,10 +14,20 @@ class Neighbour {
 
     INLINE bool in_plane(Index offset) const { return offset >= 0 && offset < pixel.area(); }
 
-    V load_clipped(const Real* plane) const {
+    OUTLINE V load_clipped(const Real* plane) const {
         Real values[lanes];
         for (int i = 0; i < lanes; ++i) values[i] = in_plane(start + i) ? plane[start + i] : 0;
         return gather<V>(values, lanes);
+    }
+
+    OUTLINE V find_inside(Index column, int columns) const {
+        Index width = pixel.arguments.width;
+        Real inside[lanes];
+        for (int i = 0; i < lanes; ++i) {
+            inside[i] = in_plane(start + i) && column + columns >= 0 && column + columns < width;
+            column = column + 1 == width ? 0 : column + 1;
+        }
+        return gather<V>(inside, lanes);
     }
 
 public:
@@ -26,12 +36,7 @@ public:
           contiguous(in_plane(start) && in_plane(start + lanes - 1)), exists(splat<V>(1)) {
         Index width = pixel.arguments.width, column = pixel.offset % width;
         if (contiguous && column + columns >= 0 && column + maximum(columns, 0) + lanes <= width) return;
-        Real inside[lanes];
-        for (int i = 0; i < lanes; ++i) {
-            inside[i] = in_plane(start + i) && column + columns >= 0 && column + columns < width;
-            column = column + 1 == width ? 0 : column + 1;
-        }
-        exists = gather<V>(inside, lanes);
+        exists = find_inside(column, columns);
     }
 
     // The value where the neighbour is inside the image, and zero elsewhere.

@@ -11,19 +11,38 @@ struct Arguments {
 };
 
 template <class V>
+INLINE V gather_each(const RealOf<V>* source, int count, Index stride) {
+    // Spare elements repeat the last pixel, so that they never hold a loop up.
+    RealOf<V> values[Lane<V>::width];
+    for (int i = 0; i < Lane<V>::width; ++i) values[i] = source[(i < count ? i : count - 1) * stride];
+    V lane;
+    __builtin_memcpy(&lane, values, sizeof lane);
+    return lane;
+}
+template <class V>
+INLINE void scatter_each(RealOf<V>* target, V lane, int count, Index stride) {
+    for (int i = 0; i < count; ++i) target[i * stride] = lane[i];
+}
+
+// The end of a plane. Inlined at every load and store, these two would double the time to compile.
+template <class V>
+OUTLINE V gather_part(const RealOf<V>* source, int count, Index stride) {
+    return gather_each<V>(source, count, stride);
+}
+template <class V>
+OUTLINE void scatter_part(RealOf<V>* target, V lane, int count, Index stride) {
+    scatter_each(target, lane, count, stride);
+}
+
+template <class V>
 INLINE V gather(const RealOf<V>* source, int count, Index stride = 1) {
     if constexpr (Lane<V>::width == 1) {
         return *source;
     } else {
+        if (__builtin_expect(count != Lane<V>::width, 0)) return gather_part<V>(source, count, stride);
+        if (stride != 1) return gather_each<V>(source, Lane<V>::width, stride);
         V lane;
-        if (stride == 1 && count == Lane<V>::width) {
-            __builtin_memcpy(&lane, source, sizeof lane);
-            return lane;
-        }
-        // Spare elements repeat the last pixel, so that they never hold a loop up.
-        RealOf<V> values[Lane<V>::width];
-        for (int i = 0; i < Lane<V>::width; ++i) values[i] = source[(i < count ? i : count - 1) * stride];
-        __builtin_memcpy(&lane, values, sizeof lane);
+        __builtin_memcpy(&lane, source, sizeof lane);
         return lane;
     }
 }
@@ -32,10 +51,12 @@ template <class V>
 INLINE void scatter(RealOf<V>* target, V lane, int count, Index stride = 1) {
     if constexpr (Lane<V>::width == 1) {
         *target = lane;
-    } else if (stride == 1 && count == Lane<V>::width) {
-        __builtin_memcpy(target, &lane, sizeof lane);
+    } else if (__builtin_expect(count != Lane<V>::width, 0)) {
+        scatter_part(target, lane, count, stride);
+    } else if (stride != 1) {
+        scatter_each(target, lane, Lane<V>::width, stride);
     } else {
-        for (int i = 0; i < count; ++i) target[i * stride] = lane[i];
+        __builtin_memcpy(target, &lane, sizeof lane);
     }
 }
 

@@ -1,5 +1,5 @@
 // The objective of the Wishart prox, F(X) = (X - U) M (X - U) / 2 + L tr(X + C e^-X), around one X.
-// Gradients and steps are held in the eigenbasis of X. prox/wishart_objective.py is its twin in torch.
+// Gradients and steps are held in the eigenbasis of X. Its twin is prox/wishart_likelihood/objective.py.
 #pragma once
 #include "differences.h"
 #include "jacobi.h"

@@ -1,4 +1,4 @@
-// The low-rank proportionality test; see solvers/glrt.py and solvers/low_rank.py, whose steps these follow.
+// The low-rank proportionality test; see glrt.py and fit.py in solvers/low_rank, whose steps these follow.
 // Inputs: the planes of all dates (B, T*D*D, H, W) and their counts (B, T, H, W). Settings: T, the rank,
 // the noise power or 0, the date under test or -1, the iterations, the tolerance, the noise floor, and the
 // least starting SNR.

@@ -1,5 +1,5 @@
 // The whole Newton loop of the Wishart prox. Inputs: U, C, L and M. Settings: whether M is a number, the
-// step length that counts as converged, and the most steps. prox/wishart_newton.py explains the method.
+// step length that counts as converged, and the most steps. See prox/wishart_likelihood/newton.py.
 #include "launch.h"
 #include "wishart.h"
 

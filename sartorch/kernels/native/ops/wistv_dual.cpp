@@ -1,4 +1,4 @@
-// WisTV's eqs. 15 and 16; see solvers/wistv_steps.py. Inputs: the dual (B, 2 D^2, H, W), the current and the
+// WisTV's eqs. 15 and 16; see solvers/wistv/steps.py. Inputs: the dual (B, 2 D^2, H, W), the current and the
 // previous covariances, and the data weight, which is zero at nodata. Setting: rho.
 #include "launch.h"
 #include "neighbours.h"

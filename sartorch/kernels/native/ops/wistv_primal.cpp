@@ -1,4 +1,4 @@
-// WisTV's eqs. 9, 10, 17 and 14; see solvers/wistv_steps.py. Inputs: the factor (B, 2 D^2, H, W), the data,
+// WisTV's eqs. 9, 10, 17 and 14; see solvers/wistv/steps.py. Inputs: the factor (B, 2 D^2, H, W), the data,
 // the dual and the data weight. Outputs: the next factor and its covariance. Settings: rho and delta.
 #include "jacobi.h"
 #include "launch.h"
