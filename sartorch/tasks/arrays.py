@@ -1,5 +1,6 @@
 """NumPy in, NumPy out; tensor in, tensor out."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,19 @@ import torch
 from torch import Tensor
 
 Device = str | torch.device | None
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def choose_device(device: Device, data: Any = None) -> torch.device:
-    """The device asked for, else that of a tensor, else a GPU if there is one."""
+    """The device asked for, else that of a tensor, else a GPU if there is one. The CPU stands in for MPS."""
+    chosen = _named_device(device, data)
+    if chosen.type != "mps":
+        return chosen
+    warnings.warn("Apple's MPS has neither float64 nor sartorch's kernels; using the CPU", stacklevel=1)
+    return torch.device("cpu")
+
+
+def _named_device(device: Device, data: Any) -> torch.device:
     if device is None:
         if isinstance(data, Tensor):
             return data.device
@@ -45,6 +55,8 @@ def to_tensor(data: Any, device: Device = None) -> Tensor:
 def like_input(result: Tensor, data: Any) -> Any:
     """``result`` as the kind of thing that ``data`` is: a tensor on its device, or a NumPy array."""
     if isinstance(data, Tensor):
+        if data.device.type == "mps" and result.dtype in _NARROWER:
+            result = result.to(_NARROWER[result.dtype])
         return result.to(data.device)
     array = result.detach().cpu().numpy()
     return np.ma.masked_invalid(array, copy=False) if np.ma.isMaskedArray(data) else array
