@@ -11,12 +11,12 @@ import numpy as np
 
 from sartorch.io.atomic import atomic_output, check_output
 from sartorch.io.reading import ReadOptions
-from sartorch.io.window import Window
+from sartorch.tiling import Window
 from sartorch.io.writing import create_map
 from sartorch.metrics.pictures.change import save_change_picture
 from sartorch.pipeline.change_inputs import SeriesReader, find_dates, open_series
 from sartorch.pipeline.streaming import process_tiles
-from sartorch.pipeline.tiles import plan_tiles
+from sartorch.tiling import plan_tiles
 from sartorch.tasks.arrays import Device, choose_device, to_tensor
 from sartorch.tasks.change.detector import ChangeDetector, ChangeSettings
 from sartorch.tasks.change.series import Series, as_series

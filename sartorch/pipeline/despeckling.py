@@ -16,14 +16,14 @@ from sartorch.io.atomic import check_output
 from sartorch.io.formats import suffixes_of
 from sartorch.io.reading import ReadOptions, SceneReader, Source, open_scene
 from sartorch.io.scene import Metadata
-from sartorch.io.window import Window
+from sartorch.tiling import Window
 from sartorch.io.writing import create_scene
 from sartorch.pipeline.cluster import Runner
 from sartorch.pipeline.resume import TileCache, fingerprint
 from sartorch.pipeline.sampling import sample_scene
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.pipeline.tile_solver import TileSolver
-from sartorch.pipeline.tiles import plan_tiles
+from sartorch.tiling import plan_tiles
 from sartorch.solvers.despeckler import Despeckler
 from sartorch.tasks.arrays import choose_device
 from sartorch.tasks.despeckling import make_despeckler

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sartorch.io.atomic import workspace_of
-from sartorch.pipeline.tiles import Tile
+from sartorch.tiling import Tile
 
 _FORMAT_VERSION = 1
 

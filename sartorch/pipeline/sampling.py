@@ -7,7 +7,7 @@ import numpy as np
 
 from sartorch.io.reading import SceneReader
 from sartorch.io.scene import Scene
-from sartorch.io.window import Window, covering_windows, spread_windows
+from sartorch.tiling import Window, covering_windows, spread_windows
 
 SAMPLE_VALUES = 2**22
 _MIN_PIXELS = 2**18

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sartorch.io.window import Window
+from sartorch.tiling import Window
 from sartorch.pipeline.cluster import Runner
 from sartorch.pipeline.resume import TileCache
-from sartorch.pipeline.tiles import Tile
+from sartorch.tiling import Tile
 
 Input = TypeVar("Input")
 
