@@ -10,6 +10,10 @@ from .despeckling import Report as Report
 from .despeckling import despeckle_file as despeckle_file
 from .resume import TileCache as TileCache
 from .sampling import sample_scene as sample_scene
+from .series.dates import Date as Date
+from .series.dates import find_dates as find_dates
+from .series.reading import open_series as open_series
+from .series.reading import read_series as read_series
+from .streaming import Tile as Tile
+from .streaming import plan_tiles as plan_tiles
 from .streaming import process_tiles as process_tiles
-from .tiles import Tile as Tile
-from .tiles import plan_tiles as plan_tiles

@@ -14,7 +14,9 @@ from sartorch.io.reading import ReadOptions
 from sartorch.tiling import Window
 from sartorch.io.writing import create_map
 from sartorch.metrics.pictures.change import save_change_picture
-from sartorch.pipeline.change_inputs import SeriesReader, find_dates, open_series
+from sartorch.pipeline.series.dates import find_dates
+from sartorch.pipeline.series.reading import open_series
+from sartorch.pipeline.patches import Patch
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.tiling import plan_tiles
 from sartorch.tasks.arrays import Device, choose_device, to_tensor
@@ -88,7 +90,7 @@ def detect_change_files(
         }
         for path in (*rasters, picture):
             check_output(path, overwrite, reader.files)
-        sample = replace(as_series(to_tensor(reader.sample(), device)), single_look=reader.single_look)
+        sample = replace(as_series(to_tensor(reader.sample().pixels, device)), single_look=reader.single_look)
         settings = settings.for_series(sample)
         detector = ChangeDetector.fit(sample, settings)
         del sample
@@ -105,7 +107,7 @@ def detect_change_files(
         writers = []
         for path, layers in rasters.items():
             _, dtype, nodata = _MAPS[layers[0]]
-            names, where = [_MAPS[layer][0] for layer in layers], reader.metadata.georeference
+            names, where = [_MAPS[layer][0] for layer in layers], reader.grid.georeference
             opened = create_map(path, reader.shape, where, names, nodata, overwrite, recorded, reader.files)
             writers.append((stack.enter_context(opened), layers, dtype, np.nan if nodata is None else nodata))
         overview = _Overview(reader.shape, len(reader.labels))
@@ -117,10 +119,10 @@ def detect_change_files(
             if advance:
                 advance(window.height * window.width / (reader.shape[0] * reader.shape[1]))
 
-        def compute(stacks: list[np.ndarray]) -> list[np.ndarray]:
-            return [_layers(detector, as_series(to_tensor(part, device))) for part in stacks]
+        def compute(stacks: list[Patch]) -> list[np.ndarray]:
+            return [_layers(detector, as_series(to_tensor(part.pixels, device))) for part in stacks]
 
-        size = tile or int(np.clip(isqrt(_TILE_VALUES // reader.values_per_pixel), *_TILE_SIZES))
+        size = tile or int(np.clip(isqrt(_TILE_VALUES // reader.planes), *_TILE_SIZES))
         process_tiles(plan_tiles(reader.shape, size, detector.window // 2), reader.read, compute, write)
         before, after, score, first = overview.layers[[_BEFORE, _AFTER, _SCORE, _FIRST]]
         save_change_picture(before, after, score, first - 1, reader.labels, staged_picture)
@@ -131,7 +133,7 @@ def detect_change_files(
         stale.unlink(missing_ok=True)
     counts = overview.counts.tolist()
     return ChangeReport(
-        (*rasters, picture), reader.labels, used, _notes(reader), sum(counts), tuple(counts[1:])
+        (*rasters, picture), reader.labels, used, reader.notes(), sum(counts), tuple(counts[1:])
     )
 
 
@@ -175,13 +177,3 @@ def _layers(detector: ChangeDetector, series: Series) -> np.ndarray:
     ends = [0, -1]
     power = series.intensities[ends].sum(1).masked_fill(~series.mask[ends, 0], np.nan)
     return np.concatenate([maps, power.cpu().numpy()], dtype=np.float32)
-
-
-def _notes(reader: SeriesReader) -> tuple[str, ...]:
-    """What the readers decided, each thing once."""
-    described = [each.metadata for each in reader.readers]
-    reasons = {metadata.units: metadata.units_reason for metadata in reversed(described)}
-    notes = [f"read as {units} ({reason})" for units, reason in reasons.items() if reason]
-    if len(reasons) > 1:
-        notes.append("the dates were read in different units; if that is wrong, pass --units")
-    return tuple(dict.fromkeys([*notes, *(note for metadata in described for note in metadata.notes)]))

@@ -1,5 +1,6 @@
-"""A bounded sample of a scene, on which scene-wide quantities are fitted."""
+"""A bounded sample of a scene or a series, on which scene-wide quantities are fitted."""
 
+from collections.abc import Callable
 from itertools import chain
 from math import isqrt
 
@@ -7,11 +8,14 @@ import numpy as np
 
 from sartorch.io.reading import SceneReader
 from sartorch.io.scene import Scene
+from sartorch.pipeline.patches import Patch, has_data
 from sartorch.tiling import Window, covering_windows, spread_windows
 
 SAMPLE_VALUES = 2**22
 _MIN_PIXELS = 2**18
-_SIZE, _GAP = 128, 16
+# A scene that is not taken whole gives this share of its pixels, and at least a quarter of the limit.
+_SHARE = 1 / 32
+_SIDE, _GAP = 128, 16
 
 
 def sample_scene(reader: SceneReader, values: int = SAMPLE_VALUES) -> Scene:
@@ -19,36 +23,66 @@ def sample_scene(reader: SceneReader, values: int = SAMPLE_VALUES) -> Scene:
 
     The sample depends on the scene alone. A channel is empty in it only if it is in the scene.
     """
-    pixels = max(values // reader.planes, min(values, _MIN_PIXELS))
-    if reader.shape[0] * reader.shape[1] <= pixels:
-        return reader.read()
-    count = max(pixels // _SIZE**2, 1)
-    spread = {window: reader.read(window) for window in spread_windows(reader.shape, _SIZE, count)}
-    found = np.sum([_count_data(part) for part in spread.values()], axis=0)
-    kept = {window: part for window, part in spread.items() if _count_data(part).any()}
-    denser = spread_windows(reader.shape, _SIZE, 16 * count)
-    for window in chain(denser, covering_windows(reader.shape, _SIZE, _SIZE)):
-        lacking = (found < pixels // 8) & ((found == 0) | (len(kept) < 2 * count))
-        if not lacking.any():
+    pixels = sample_pixels(reader.shape, reader.planes, values)
+    sample = sample_patches(lambda window: Patch(reader.read(window).pixels), reader.shape, pixels)
+    return Scene(sample.pixels, reader.metadata)
+
+
+def sample_pixels(shape: tuple[int, int], planes: int, values: int = SAMPLE_VALUES) -> int:
+    """The size of a scene's sample."""
+    least, area = min(values, _MIN_PIXELS), shape[0] * shape[1]
+    most = max(values // planes, least)
+    return area if area <= most else int(np.clip(area * _SHARE, max(most // 4, least), most))
+
+
+def sample_patches(
+    read: Callable[[Window], Patch],
+    shape: tuple[int, int],
+    pixels: int,
+    gap: int = _GAP,
+    expected: np.ndarray | bool = True,
+) -> Patch:
+    """All that `read` gives if `shape` has at most so many `pixels`, else a mosaic of about that many.
+
+    More windows are sought for an image that has few pixels in the first ones, if it is `expected`.
+    """
+    if shape[0] * shape[1] <= pixels:
+        return read(Window.whole(shape))
+    side = _SIDE if pixels >= 16 * _SIDE**2 else _SIDE // 2
+    count = max(pixels // side**2, 1)
+
+    def count_data(patch: Patch) -> np.ndarray:
+        return np.asarray(has_data(patch.pixels).sum(axis=(-2, -1)))
+
+    spread = {window: read(window) for window in _spread(shape, side, count)}
+    found = np.sum([count_data(patch) for patch in spread.values()], axis=0)
+    kept = {window: patch for window, patch in spread.items() if count_data(patch).any()}
+    for window in chain(_spread(shape, side, 16 * count), covering_windows(shape, side, side)):
+        lacking = (found < pixels // 8) & ((found == 0) | (len(kept) < 2 * count)) & expected
+        if not lacking.any() or len(kept) >= 3 * count + 16:
             break
-        part = reader.read(window)
-        if window not in kept and _count_data(part)[lacking].any():
-            kept[window], found = part, found + _count_data(part)
-    return Scene(_mosaic([part.pixels for part in (kept or spread).values()]), reader.metadata)
+        if window not in spread and window not in kept and count_data(patch := read(window))[lacking].any():
+            kept[window], found = patch, found + count_data(patch)
+    pixel_parts, *rasters = zip(*(kept or spread).values(), strict=True)
+    return Patch(
+        _mosaic(pixel_parts, side, gap, np.nan),
+        *(None if parts[0] is None else _mosaic(parts, side, gap, parts[0].max()) for parts in rasters),
+    )
 
 
-def _count_data(part: Scene) -> np.ndarray:
-    return np.asarray(np.isfinite(part.intensities).sum(axis=(1, 2)))
+def _spread(shape: tuple[int, int], side: int, count: int) -> list[Window]:
+    """Windows at multiples of their side, so that each lies in one block of a compressed file."""
+    windows = spread_windows(shape, side, count)
+    return list(dict.fromkeys(w._replace(row=w.row // side * side, column=w.column // side * side) for w in windows))
 
 
-def _mosaic(parts: list[np.ndarray]) -> np.ndarray:
-    first, step = parts[0], _SIZE + _GAP
+def _mosaic(parts: tuple[np.ndarray, ...], side: int, gap: int, fill: float) -> np.ndarray:
+    first, step = parts[0], side + gap
     columns = isqrt(len(parts) - 1) + 1
-    size = (-(-len(parts) // columns) * step - _GAP, columns * step - _GAP)
-    is_covariance = first.ndim == 4
-    mosaic = np.full(size + first.shape[2:] if is_covariance else first.shape[:1] + size, np.nan, first.dtype)
+    size = (-(-len(parts) // columns) * step - gap, columns * step - gap)
+    axis = first.ndim - (4 if np.iscomplexobj(first) else 2)
+    mosaic = np.full(first.shape[:axis] + size + first.shape[axis + 2 :], fill, first.dtype)
     for index, part in enumerate(parts):
         row, column = divmod(index, columns)
-        height, width = part.shape[:2] if is_covariance else part.shape[1:]
-        Window(row * step, column * step, height, width).crop(mosaic)[...] = part
+        Window(row * step, column * step, *part.shape[axis : axis + 2]).crop(mosaic)[...] = part
     return mosaic

@@ -11,7 +11,9 @@ import numpy as np
 from sartorch.tiling import Window
 from sartorch.pipeline.cluster import Runner
 from sartorch.pipeline.resume import TileCache
-from sartorch.tiling import Tile
+from sartorch.tiling import Tile, plan_tiles
+
+__all__ = ["Tile", "plan_tiles", "process_tiles"]
 
 Input = TypeVar("Input")
 
@@ -26,13 +28,15 @@ def process_tiles(
     runner: Runner | None = None,
     cache: TileCache | None = None,
     batch: int = 1,
+    factor: int = 1,
 ) -> None:
     """For each tile in order, `write(core, compute([read(padded)])[0] cropped to the core)`.
 
     `read` may return anything, such as the windows of several dates. `compute` gets up to `batch`
     inputs of one shape, and returns for each an array (..., h, w) or (..., h, w, D, D); on a cluster
     it must be picklable. `read` and `write` run in one background thread, never at the same time.
-    Tiles that `cache` holds are not computed again.
+    Tiles that `cache` holds are not computed again. With a `factor`, results have that many times the rows
+    and columns, and `write` gets windows of that finer grid.
     """
     runner = runner or Runner()
 
@@ -42,11 +46,11 @@ def process_tiles(
 
     def store(group: list[Tile], done: dict[Tile, np.ndarray], results: list[np.ndarray]) -> None:
         for tile, result in zip([tile for tile in group if tile not in done], results, strict=True):
-            done[tile] = tile.crop(result)
+            done[tile] = tile.scaled(factor).crop(result)
             if cache:
                 cache.save(tile, done[tile])
         for tile in group:
-            write(tile.core, done[tile])
+            write(tile.core.scaled(factor), done[tile])
 
     groups = list(_groups(tiles, batch))
     computing: deque[tuple[list[Tile], dict[Tile, np.ndarray], Callable[[], Any]]] = deque()

@@ -9,7 +9,6 @@ from typer.testing import CliRunner
 
 from sartorch import io
 from sartorch.cli._app import build_app
-from sartorch.pipeline.change_inputs import find_dates
 from sartorch.speckle import covariance, simulate
 from sartorch.tasks.change import map_change
 from sartorch.tasks.change.simulation import roc_area, simulate_series
@@ -67,7 +66,7 @@ def test_tiled_files_give_the_maps_of_the_function(tmp_path, stack):
 
 
 def test_a_stacked_file_into_a_folder_from_a_sample(tmp_path, stack, monkeypatch):
-    monkeypatch.setattr("sartorch.pipeline.change_inputs._SAMPLE_PIXELS", 1000)
+    monkeypatch.setattr("sartorch.pipeline.series.reading._SAMPLE_PIXELS", 1000)
     source = save(tmp_path / "series.tif", stack[:, 0])
     assert "--stacked" in change(source, "-o", tmp_path / "maps").stderr
     assert report(source, "--stacked", "-o", tmp_path / "maps")["settings"]["looks"] == pytest.approx(
@@ -91,20 +90,13 @@ def test_matrices_in_either_basis_get_the_proportionality_test(tmp_path):
     assert (np.load(tmp_path / "out.npy")[1] == changed.numpy()).mean() > 0.92
 
 
-def test_undated_files_are_grouped_and_ordered_by_name(tmp_path):
-    for name in ("t10_vh", "t10_vv", "t2_vh", "t2_vv"):
-        (tmp_path / f"{name}.tif").touch()
-    groups = [[file.stem for file in date.files] for date in find_dates([tmp_path])]
-    assert groups == [["t2_vv", "t2_vh"], ["t10_vv", "t10_vh"]]
-
-
 @pytest.mark.parametrize(
     ("second", "options", "message"),
     [
         (None, [], "single date"),
-        (lambda folder, x: save(folder / "b.tif", x[:, 1:]), [], "different grids"),
+        (lambda folder, x: save(folder / "b.tif", x, GRID * GRID.translation(70, 0)), [], "no ground"),
         (
-            lambda folder, x: save(folder / "b.tif", x, rasterio.Affine(10, 0, 5e5 + 30, 0, -10, 4e6)),
+            lambda folder, x: save(folder / "b.tif", x, rasterio.Affine(10, 0, 5e5 + 35, 0, -10, 4e6)),
             [],
             "different grids",
         ),

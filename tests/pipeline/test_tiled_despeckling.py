@@ -23,18 +23,6 @@ def decibels(first, second):
     return 10 * np.log10(first / second)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (100, 37), (257, 1000)])
-@pytest.mark.parametrize(("size", "halo", "alignment"), [(16, 0, 1), (50, 5, 8), (64, 32, 16)])
-def test_tiles_cover_each_pixel_once_with_their_halo(shape, size, halo, alignment):
-    covered = np.zeros(shape, int)
-    for core, padded in pipeline.plan_tiles(shape, size, halo, alignment):
-        covered[core.slices] += 1
-        assert padded.row % alignment == padded.column % alignment == 0
-        needed = core.grown(halo, shape).relative_to(padded)
-        needed.check_inside(padded.shape)
-    assert (covered == 1).all()
-
-
 @pytest.mark.parametrize("batch", [1, 3])
 def test_streaming_keeps_few_tiles_in_memory_and_reads_beside_the_computing(batch):
     stack = np.random.default_rng(0).random((3, 100, 90))

@@ -1,0 +1,1 @@
+"""Time series from files: finding the dates, reading them as one stack, and despeckling them together."""
