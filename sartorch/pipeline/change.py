@@ -11,17 +11,16 @@ import numpy as np
 
 from sartorch.io.atomic import atomic_output, check_output
 from sartorch.io.reading import ReadOptions
-from sartorch.tiling import Window
 from sartorch.io.writing import create_map
 from sartorch.metrics.pictures.change import save_change_picture
+from sartorch.pipeline.patches import Patch
 from sartorch.pipeline.series.dates import find_dates
 from sartorch.pipeline.series.reading import open_series
-from sartorch.pipeline.patches import Patch
 from sartorch.pipeline.streaming import process_tiles
-from sartorch.tiling import plan_tiles
 from sartorch.tasks.arrays import Device, choose_device, to_tensor
 from sartorch.tasks.change.detector import ChangeDetector, ChangeSettings
 from sartorch.tasks.change.series import Series, as_series
+from sartorch.tiling import Window, plan_tiles
 
 REPORT_VERSION = 1
 _TILE_VALUES, _TILE_SIZES = 2**23, (32, 1024)

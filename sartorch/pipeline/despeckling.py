@@ -16,17 +16,16 @@ from sartorch.io.atomic import check_output
 from sartorch.io.formats import suffixes_of
 from sartorch.io.reading import ReadOptions, SceneReader, Source, open_scene
 from sartorch.io.scene import Metadata
-from sartorch.tiling import Window
 from sartorch.io.writing import create_scene
 from sartorch.pipeline.cluster import Runner
 from sartorch.pipeline.resume import TileCache, fingerprint
 from sartorch.pipeline.sampling import sample_scene
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.pipeline.tile_solver import TileSolver
-from sartorch.tiling import plan_tiles
 from sartorch.solvers.despeckler import Despeckler
 from sartorch.tasks.arrays import choose_device
 from sartorch.tasks.despeckling import make_despeckler
+from sartorch.tiling import Window, plan_tiles
 
 # With its overlap. The default network takes about 400 bytes for each value, and a run must fit in 2 GB.
 _TILE_VALUES = 1_800_000

@@ -73,7 +73,9 @@ def sample_patches(
 def _spread(shape: tuple[int, int], side: int, count: int) -> list[Window]:
     """Windows at multiples of their side, so that each lies in one block of a compressed file."""
     windows = spread_windows(shape, side, count)
-    return list(dict.fromkeys(w._replace(row=w.row // side * side, column=w.column // side * side) for w in windows))
+    return list(
+        dict.fromkeys(w._replace(row=w.row // side * side, column=w.column // side * side) for w in windows)
+    )
 
 
 def _mosaic(parts: tuple[np.ndarray, ...], side: int, gap: int, fill: float) -> np.ndarray:

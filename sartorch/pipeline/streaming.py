@@ -8,10 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sartorch.tiling import Window
 from sartorch.pipeline.cluster import Runner
 from sartorch.pipeline.resume import TileCache
-from sartorch.tiling import Tile, plan_tiles
+from sartorch.tiling import Tile, Window, plan_tiles
 
 __all__ = ["Tile", "plan_tiles", "process_tiles"]
 

@@ -94,7 +94,11 @@ def test_matrices_in_either_basis_get_the_proportionality_test(tmp_path):
     ("second", "options", "message"),
     [
         (None, [], "single date"),
-        (lambda folder, x: save(folder / "b.tif", x, GRID * GRID.translation(70, 0)), [], "no ground"),
+        (
+            lambda folder, x: save(folder / "b.tif", x, rasterio.Affine(10, 0, 6e5, 0, -10, 4e6)),
+            [],
+            "no ground",
+        ),
         (
             lambda folder, x: save(folder / "b.tif", x, rasterio.Affine(10, 0, 5e5 + 35, 0, -10, 4e6)),
             [],

@@ -10,7 +10,9 @@ from sartorch.pipeline.series.dates import group_dates
 
 
 def save(path, pixels, row=0, column=0, channels=(), step=10, epsg=32630):
-    where = io.Georeference(CRS.from_epsg(epsg).to_wkt(), (step, 0, 5e5 + 10 * column, 0, -step, 4e6 - 10 * row))
+    where = io.Georeference(
+        CRS.from_epsg(epsg).to_wkt(), (step, 0, 5e5 + 10 * column, 0, -step, 4e6 - 10 * row)
+    )
     io.write(io.Scene(pixels, io.Metadata(channels, georeference=where)), path)
     return path
 
@@ -52,7 +54,9 @@ def test_shifted_grids_and_swapped_bands_are_aligned(tmp_path, stack):
     save(tmp_path / "a.tif", stack[0, :, 3:, 5:], 3, 5, ("VV", "VH"))
     save(tmp_path / "b.tif", stack[1, ::-1, :30], 0, 0, ("VH", "VV"))
     save(tmp_path / "c.tif", stack[2, :, :, 1:45], 0, 1, ("VV", "VH"))
-    stack[0, :, :3] = stack[0, :, :, :5] = stack[1, :, 30:] = stack[2, :, :, :1] = stack[2, :, :, 45:] = np.nan
+    stack[0, :, :3] = stack[0, :, :, :5] = stack[1, :, 30:] = stack[2, :, :, :1] = stack[2, :, :, 45:] = (
+        np.nan
+    )
     with pipeline.open_series(pipeline.find_dates([tmp_path])) as series:
         assert series.grid.georeference.transform == (10, 0, 5e5, 0, -10, 4e6)
         assert_array_equal(series.read().pixels, stack)

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
+from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
@@ -74,7 +75,8 @@ def natural_order(path: PurePath) -> list[str | int]:
 def _own_parts(files: Sequence[Path]) -> list[tuple[str, ...]]:
     """The name of each file, then those of its folders, up to the folder that holds them all."""
     parts = [file.absolute().parts for file in files]
-    shared = len(os.path.commonprefix([each[:-1] for each in parts]))
+    levels = zip(*(each[:-1] for each in parts), strict=False)
+    shared = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
     return [each[shared:][::-1] for each in parts]
 
 
@@ -95,7 +97,9 @@ def _group(names: Sequence[tuple[str, ...]]) -> list[tuple[str, list[int]]]:
     everything = range(len(names))
     if times:
         simultaneous = _partition(sorted(everything, key=times.__getitem__), times.__getitem__)
-        dates = [date for group in simultaneous for date in ([group] if is_one_date(group) else by_name(group))]
+        dates = [
+            date for group in simultaneous for date in ([group] if is_one_date(group) else by_name(group))
+        ]
     else:
         dates = by_name(everything)
     dates = [sorted(date, key=lambda k: _CO_POLARISED_FIRST.index(channels[k] or "HH")) for date in dates]
