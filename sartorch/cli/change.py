@@ -26,6 +26,13 @@ def command(
         ),
     ] = "auto",
     pfa: Annotated[float, typer.Option(help="The share of unchanged pixels that may be marked.")] = 1e-3,
+    min_change: Annotated[
+        float | None,
+        typer.Option(
+            metavar="DB",
+            help="The smallest change of power to mark. By default it follows the ground's own drift.",
+        ),
+    ] = None,
     rank: Annotated[
         str, typer.Option(metavar="R|auto", help="The signal's rank in the low-rank tests.")
     ] = "1",
@@ -37,7 +44,11 @@ def command(
         float | None, typer.Option(help="The speckle's lag-1 intensity correlation. Estimated if not given.")
     ] = None,
     noise: Annotated[
-        float | None, typer.Option(help="Linear noise power per channel. Estimated per window if not given.")
+        float | None,
+        typer.Option(
+            help="Linear noise power: for equality the thermal floor that was subtracted, "
+            "else the white noise under the signal. Estimated if not given."
+        ),
     ] = None,
     date: Annotated[
         int | None, typer.Option(help="Test only this date, counted from 1, against the others.")
@@ -73,7 +84,9 @@ def command(
     from sartorch.tasks.change.detector import ChangeSettings
 
     chosen_rank, index = None if rank == "auto" else int(rank), None if date is None else date - 1
-    settings = ChangeSettings(test, chosen_rank, window, looks, noise, index, pfa, correlation, seed)
+    settings = ChangeSettings(
+        test, chosen_rank, window, looks, noise, index, pfa, correlation, seed, min_change
+    )
     reading = read_options(units, bands, dataset, nodata, reciprocal)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
@@ -94,19 +107,18 @@ def command(
 
 def _summary(report: "ChangeReport") -> list[str]:
     used, changed = report.settings, sum(report.first_changes)
-    rows, columns = used.correlation_pair or (0, 0)
-    rank = f" of rank {used.rank}" if used.rank else ""
     lines = [
         *report.notes,
         f"{len(report.dates)} dates, from {report.dates[0]} to {report.dates[-1]}",
-        f"{used.test} test{rank}, {used.window}x{used.window} window, "
-        f"{used.looks:.3g} looks, correlation {rows:.2f} and {columns:.2f}",
+        *report.tested,
         f"{changed:,} of {report.pixels:,} pixels changed ({changed / max(report.pixels, 1):.2%}) "
         f"at a false-alarm rate of {used.pfa:g}",
     ]
     if len(report.dates) > 2:
         rows_by_date = enumerate(zip(report.dates, report.first_changes, strict=True), 1)
         lines += [
-            f"{number:4}  {label}  {count:>11,} first changed" for number, (label, count) in rows_by_date
+            f"{number:4}  {label}  {count:>11,} first changed"
+            for number, (label, count) in rows_by_date
+            if count
         ]
     return [*lines, f"wrote {', '.join(map(str, report.outputs))}"]

@@ -41,6 +41,7 @@ class ChangeReport:
     notes: tuple[str, ...]
     pixels: int
     first_changes: tuple[int, ...]
+    tested: tuple[str, ...] = ()
 
     def as_json(self) -> dict[str, object]:
         counts = {"changed_pixels": sum(self.first_changes), "outputs": [str(path) for path in self.outputs]}
@@ -93,13 +94,7 @@ def detect_change_files(
         settings = settings.for_series(sample)
         detector = ChangeDetector.fit(sample, settings)
         del sample
-        used = replace(
-            settings,
-            rank=detector.rank,
-            window=detector.window,
-            looks=detector.looks,
-            correlation=detector.correlation,
-        )
+        used, tested = detector.settings_used(settings), tuple(detector.describe())
         recorded = {"task": "change", **asdict(used), "dates": list(reader.labels)}
 
         staged_picture = stack.enter_context(atomic_output(picture, overwrite, reader.files))
@@ -122,9 +117,12 @@ def detect_change_files(
             return [_layers(detector, as_series(to_tensor(part.pixels, device))) for part in stacks]
 
         size = tile or int(np.clip(isqrt(_TILE_VALUES // reader.planes), *_TILE_SIZES))
-        process_tiles(plan_tiles(reader.shape, size, detector.window // 2), reader.read, compute, write)
+        process_tiles(plan_tiles(reader.shape, size, detector.halo), reader.read, compute, write)
         before, after, score, first = overview.layers[[_BEFORE, _AFTER, _SCORE, _FIRST]]
-        save_change_picture(before, after, score, first - 1, reader.labels, staged_picture)
+        shares = overview.counts[1:] / max(overview.counts.sum(), 1)
+        save_change_picture(
+            before, after, score, first - 1, reader.labels, staged_picture, shares, "; ".join(tested)
+        )
     if not is_series and overwrite and picture.parent == output:
         # That of an earlier, longer series would pass for part of this result.
         stale = output / f"{_MAPS[_FIRST][0]}.tif"
@@ -132,7 +130,7 @@ def detect_change_files(
         stale.unlink(missing_ok=True)
     counts = overview.counts.tolist()
     return ChangeReport(
-        (*rasters, picture), reader.labels, used, reader.notes(), sum(counts), tuple(counts[1:])
+        (*rasters, picture), reader.labels, used, reader.notes(), sum(counts), tuple(counts[1:]), tested
     )
 
 

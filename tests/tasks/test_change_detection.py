@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import optimize, stats
 
+from sartorch import io
 from sartorch.speckle import covariance, simulate
 from sartorch.tasks.change import detect_change, map_change
 from sartorch.tasks.change.laws import equality_quantile, wilks_quantile
@@ -163,6 +164,91 @@ def test_constant_dates_have_not_changed(stack):
     assert not maps.changed.any()
 
 
+def weather_series(dates=12, side=96):
+    """Textured VV and VH whose every date has a gain of its own, and whose speckle lasts for some dates."""
+    gains = 10 ** (0.1 * torch.tensor([0, 0.5, -0.4, 2, 0, -1, 0.3, 0, 1.2, -0.5, 0, 0.4])[:dates])
+    ground = (0.4 * torch.randn(2, side, side)).exp()
+    lasting = simulate(torch.ones(dates // 4, 2, side, side), 3).repeat_interleave(4, 0)
+    return gains[:, None, None, None] * ground * (lasting + simulate(torch.ones_like(lasting), 3)) / 2
+
+
+def test_a_long_series_marks_floods_and_ships_but_not_weather():
+    stack = weather_series()
+    stack[7, :, :, :60] *= 0.15  # Most of the scene, so that the dry part is the minority.
+    stack[9, :, 40:43, 80:83] *= 20
+    maps = map_change(stack, "auto", window=None)
+    assert (maps.first_change[:, :58] == 7).float().mean() > 0.97
+    assert maps.first_change[41, 81] == 9
+    assert maps.changed[:36, 63:].float().mean() < 0.01
+    assert torch.equal(maps.changed, maps.statistic > maps.threshold)
+    assert map_change(stack, "auto", window=None, min_change=0).changed[:36, 63:].float().mean() > 0.5
+
+
+def test_a_flood_of_the_whole_scene_is_no_weather():
+    stack = weather_series(side=48)
+    stack[6] *= 0.1
+    assert (map_change(stack, "auto").first_change == 6).float().mean() > 0.97
+
+
+def test_a_long_series_without_drift_keeps_its_false_alarm_rate():
+    maps = map_change(simulate(torch.ones(8, 256, 256), 4), "auto", window=3, pfa=1e-2)
+    assert maps.changed.float().mean() == pytest.approx(1e-2, rel=0.25)
+
+
+def test_min_change_is_a_size_in_decibels():
+    stack = torch.ones(3, 30, 30)
+    stack[2, :, :10], stack[2, :, 20:] = 10**0.29, 10**-0.31
+    maps = map_change(stack, "equality", window=1, looks=1000, correlation=0, min_change=3)
+    assert torch.equal(maps.changed, right_part(30))
+
+
+def test_the_real_town_is_mostly_unchanged(shared_data):
+    files = sorted((shared_data / "s1-opera-dualpol-stack").glob("*.tif"))
+    stack = np.concatenate([io.read(file).pixels for file in files]).reshape(21, 2, 100, 100)
+    stack[15:, :, 55:70, 55:70] *= 0.25
+    maps = map_change(stack, "auto", window=None)
+    assert maps.changed.mean() < 0.15
+    assert (maps.first_change[56:69, 56:69] == 15).mean() > 0.85
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_false_alarms_follow_looks_that_vary(given):
+    looks = torch.where(torch.arange(384) < 192, 2.0, 10.0).expand(256, -1)
+    stack = torch.distributions.Gamma(looks, looks).sample((3,))
+    changed = map_change(stack, "equality", looks=looks if given else None, pfa=1e-2).changed.float()
+    for half in (changed[:, :180], changed[:, 204:]):
+        assert 1 / 1.6 < half.mean() / 1e-2 < 1.6
+
+
+def test_looks_by_date_weigh_the_dates():
+    stack, looks = torch.tensor([1.0, 3.0])[:, None, None].expand(2, 5, 5), np.array([2.0, 6.0])
+    expected = 9 * (8 * np.log((2 + 18) / 8) - 6 * np.log(3))
+    assert detect_change(stack, "equality", window=3, looks=looks)[2, 2] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("noise", [1.0, np.ones((256, 256))])
+def test_a_subtracted_floor_raises_no_alarms_on_dark_water(noise):
+    stack = simulate(torch.where(right_part(256), 21, 1.1).expand(3, -1, -1), 5) - 1
+    changed = map_change(stack, "equality", noise=noise, pfa=1e-2).changed.float()
+    for part in (changed[:, :160], changed[:, 180:]):
+        assert 1 / 1.6 < part.mean() / 1e-2 < 1.6
+
+
+def test_a_raster_of_noise_in_the_low_rank_tests_is_its_number():
+    stack = 2 * simulate_series(right_part(16))
+    given = detect_change(stack, noise=torch.full((16, 16), 4.0))
+    torch.testing.assert_close(given, detect_change(stack, noise=4.0))
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_single_precision_as_on_a_gpu_gives_the_same_statistic(test, monkeypatch):
+    stack = 1e-6 * simulate_series(right_part(24), snr_db=30, strength=0.02)
+    expected = detect_change(stack, test)
+    monkeypatch.setattr("sartorch.tasks.change.series.bulk_dtype", lambda device: torch.float32)
+    assert next(as_series(stack).windows(3))[0].dtype == torch.float32
+    torch.testing.assert_close(detect_change(stack, test), expected, atol=0.15, rtol=1e-3)
+
+
 def test_the_roc_area_is_the_rank_statistic():
     changed = torch.rand(500) > 0.7
     scores = (torch.randn(500) + changed).round()
@@ -193,6 +279,10 @@ VECTORS = torch.ones(2, 8, 8, 3) * 1j
         (VECTORS, {"window": 1, "test": "equality"}, "widen the window"),
         (VECTORS, {"looks": 0}, "looks"),
         (VECTORS, {"noise": -1.0}, "noise"),
+        (VECTORS, {"looks": np.ones((8, 7))}, "raster of 8 x 8"),
+        (VECTORS, {"noise": -np.ones((8, 8))}, "not negative"),
+        (VECTORS, {"min_change": 3}, "use the equality test"),
+        (VECTORS, {"min_change": -1, "test": "equality"}, "0 dB or more"),
         (VECTORS, {"date": 2}, "2 dates"),
         (VECTORS, {"pfa": 0}, "pfa"),
         (VECTORS, {"correlation": 1.0}, "correlation"),

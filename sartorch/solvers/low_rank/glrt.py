@@ -77,6 +77,13 @@ class Equality(ChangeTest):
             else super().of_planes(planes, counts, date)
         )
 
+    def normalise(self, covariances: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        # In units of the pooled power the logarithms stay small, as single precision needs.
+        covariances, counts = super().normalise(covariances, counts)
+        mean = pooled(covariances, counts).detach()
+        power = mean if self.bands else mean.diagonal(0, 1, 2).real.mean(1)[:, None, None]
+        return covariances / torch.where(power > 0, power, 1)[:, None], counts
+
     def fit_date(self, covariance: Tensor, count: Tensor) -> Tensor:
         values = covariance
         if not self.bands:

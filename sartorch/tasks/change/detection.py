@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from sartorch.tasks.arrays import Device, like_input, to_tensor
-from sartorch.tasks.change.detector import ChangeDetector, ChangeMaps, ChangeSettings
-from sartorch.tasks.change.series import as_series, check_dates
+from sartorch.tasks.change.detector import ChangeDetector, ChangeMaps
+from sartorch.tasks.change.series import Series, as_series, check_dates
+from sartorch.tasks.change.settings import ChangeSettings
 
 
 def detect_change(
@@ -16,8 +17,8 @@ def detect_change(
     test: str = "proportionality",
     rank: int | None = 1,
     window: int | None = 5,
-    looks: float | None = None,
-    noise: float | None = None,
+    looks: Any = None,
+    noise: Any = None,
     date: int | None = None,
     device: Device = None,
 ) -> Any:
@@ -32,17 +33,19 @@ def detect_change(
             the last for intensities.
         rank: of the signal in the first two tests, below D. None chooses it from the data.
         window: the odd side of the window, in pixels. None chooses it from the looks and channels.
-        looks: of each pixel. By default 1 for single-look data, and otherwise estimated.
-        noise: the power per channel of the white noise under the signal. By default estimated per window.
+        looks: a number, one per date, or a raster ``(H, W)``, ``(T, H, W)`` or ``(T, C, H, W)``. By default
+            1 for single-look data, and otherwise estimated.
+        noise: a linear power per channel, in the same forms. For ``equality`` it is the thermal floor that
+            was subtracted, and for the other tests the white noise under the signal. By default estimated.
         date: the index of one date to test against the others. By default any date may differ.
 
     Example:
         >>> stack = torch.randn(4, 64, 64, 3, dtype=torch.complex64)
         >>> statistic = detect_change(stack, test="proportionality", rank=1, window=5)
     """
-    settings = ChangeSettings(test, rank, window, looks, noise, date)
     stack = _stacked(stack)
-    series = as_series(to_tensor(stack, device))
+    series, looks, noise = _series(stack, looks, noise, device)
+    settings = ChangeSettings(test, rank, window, looks, noise, date)
     return like_input(ChangeDetector.fit(series, settings, with_thresholds=False).statistic(series), stack)
 
 
@@ -51,13 +54,14 @@ def map_change(
     test: str = "proportionality",
     rank: int | None = 1,
     window: int | None = 5,
-    looks: float | None = None,
-    noise: float | None = None,
+    looks: Any = None,
+    noise: Any = None,
     date: int | None = None,
     device: Device = None,
     pfa: float = 1e-3,
     correlation: float | tuple[float, float] | None = None,
     seed: int = 0,
+    min_change: float | None = None,
 ) -> ChangeMaps:
     """The statistic of :func:`detect_change`, its threshold, the change mask and the first date of change.
 
@@ -66,13 +70,23 @@ def map_change(
         correlation: the speckle's lag-1 intensity correlation, one number or (between rows, between
             columns). By default estimated.
         seed: of the simulation that finds a threshold where no formula does.
+        min_change: the smallest change of power to mark, in dB. By default there is none, except in six or
+            more dates of intensities: there it follows the shifts of the whole scene from date to date,
+            which are taken out before the test.
     """
-    settings = ChangeSettings(test, rank, window, looks, noise, date, pfa, correlation, seed)
     stack = _stacked(stack)
-    series = as_series(to_tensor(stack, device))
+    series, looks, noise = _series(stack, looks, noise, device)
+    settings = ChangeSettings(test, rank, window, looks, noise, date, pfa, correlation, seed, min_change)
     return ChangeMaps(
         *(like_input(part, stack) for part in ChangeDetector.fit(series, settings).maps(series))
     )
+
+
+def _series(stack: Any, looks: Any, noise: Any, device: Device) -> tuple[Series, Any, Any]:
+    """The series, which takes those of the looks and noise that are rasters, and those that are left."""
+    rasters = [x if isinstance(x, np.ndarray | Tensor | list | tuple) else None for x in (looks, noise)]
+    series = as_series(to_tensor(stack, device), *rasters)
+    return series, looks if rasters[0] is None else None, noise if rasters[1] is None else None
 
 
 def _stacked(stack: Any) -> Any:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
@@ -11,14 +11,22 @@ from torch import Tensor
 
 from sartorch.solvers.low_rank.fit import check_rank, choose_rank
 from sartorch.solvers.low_rank.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
-from sartorch.speckle.fields import has_values
+from sartorch.speckle.fields import check_linear_power, has_values
+from sartorch.tasks.change.drift import DB, LONG_SERIES, change_sizes, measure_drift
 from sartorch.tasks.change.null import NullModel, null_spectra, site_values, speckle_pool
-from sartorch.tasks.change.series import Series
-from sartorch.tasks.change.speckle import Pair, measure_speckle, window_area
+from sartorch.tasks.change.series import Series, mean_looks
+from sartorch.tasks.change.settings import ChangeSettings
+from sartorch.tasks.change.speckle import LOCAL_REACH, Pair, local_looks, measure_speckle, window_area
 from sartorch.tasks.change.texture import texture_factor
-from sartorch.tasks.change.thresholds import PFA_RANGE, Threshold, comparable
+from sartorch.tasks.change.thresholds import Threshold, comparable
 
-TESTS = ("proportionality", "low-rank", "equality", "auto")
+_TEST_NAMES = {Proportionality: "proportionality", LowRankEquality: "low-rank", Equality: "equality"}
+_TESTED = {
+    "proportionality": "the kind of its scattering, at any power,",
+    "low-rank": "its strongest scattering",
+    "equality": "backscatter",
+}
+_NOTED_GAIN_DB = 0.3
 # The thresholds that only date a change get this share of the trials.
 _DATING_EFFORT = 0.04
 # H0 and the rank are fitted on windows wide enough for so many independent samples per channel.
@@ -31,7 +39,8 @@ class ChangeMaps(NamedTuple):
 
     Attributes:
         statistic: the log-likelihood ratio; NaN where fewer than two dates have data.
-        threshold: the level that it exceeds with the false-alarm rate.
+        threshold: the level that it exceeds with the false-alarm rate, or if that is higher, the level of
+            the smallest change that counts.
         changed: boolean, whether it does.
         first_change: the index of the first date that differs from those before it, or -1.
     """
@@ -42,58 +51,28 @@ class ChangeMaps(NamedTuple):
     first_change: Any
 
 
-@dataclass(frozen=True)
-class ChangeSettings:
-    """What is asked for; see :func:`sartorch.detect_change` and :func:`sartorch.map_change`."""
+class _Windows(NamedTuple):
+    """A batch of windows: their mean planes ``(T, P, N)``, and their pixels and samples ``(N, T)``."""
 
-    test: str = "proportionality"
-    rank: int | None = 1
-    window: int | None = 5
-    looks: float | None = None
-    noise: float | None = None
-    date: int | None = None
-    pfa: float = 1e-3
-    correlation: float | Pair | None = None
-    seed: int = 0
+    means: Tensor
+    pixels: Tensor
+    samples: Tensor
 
-    def __post_init__(self) -> None:
-        if self.test not in TESTS:
-            raise ValueError(f"unknown test {self.test!r}; choose from {', '.join(TESTS)}")
-        if self.rank is not None:
-            check_rank(self.rank)
-        odd = isinstance(self.window, Integral) and self.window > 0 and self.window % 2 == 1
-        if self.window is not None and not odd:
-            raise ValueError(f"the window must be an odd number of pixels, not {self.window!r}")
-        for name, value in (("looks", self.looks), ("noise", self.noise)):
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                raise ValueError(f"{name} must be a positive and finite number, not {value!r}")
-        if self.noise is not None and self.test == "equality":
-            raise ValueError("the equality test has no noise power; leave noise out")
-        if not (isinstance(self.pfa, Real) and PFA_RANGE[0] <= self.pfa <= PFA_RANGE[1]):
-            raise ValueError(f"pfa must lie between {PFA_RANGE[0]} and {PFA_RANGE[1]}, not {self.pfa!r}")
-        pair = self.correlation_pair
-        if pair is not None and not (len(pair) == 2 and all(0 <= value < 1 for value in pair)):
-            raise ValueError(f"correlation must be one or two numbers in [0, 1), not {self.correlation}")
-
-    def for_series(self, series: Series) -> "ChangeSettings":
-        """These settings with the test ``auto`` decided."""
-        if self.test != "auto":
-            return self
-        return replace(self, test="proportionality" if series.is_matrix else "equality")
-
-    @property
-    def correlation_pair(self) -> Pair | None:
-        given: Any = self.correlation
-        return (float(given), float(given)) if isinstance(given, Real) else given
+    def at(self, index: Tensor, dates: int | None = None) -> "_Windows":
+        return _Windows(self.means[:dates, :, index], self.pixels[index, :dates], self.samples[index, :dates])
 
 
 @dataclass(frozen=True)
 class ChangeDetector:
-    """A test with all that is scene-wide. Tiles that overlap by ``window // 2`` give the whole scene's maps.
+    """A test with all that is scene-wide. Tiles that overlap by ``halo`` give the whole scene's maps.
 
     Attributes:
         dark: the intensity that stands in for zero and negative ones.
         thresholds: that of the test, then those of dates 1, 2, ... against the dates before them.
+        floor: the thermal noise that is put back, one power for each band.
+        follows_looks: whether thresholds follow the looks that are measured around each pixel.
+        gains: in dB, the shift of the whole scene that is taken out of each date and band.
+        min_change: in dB, the least by which a marked date differs from those before it.
     """
 
     test: ChangeTest
@@ -103,6 +82,10 @@ class ChangeDetector:
     date: int | None = None
     correlation: Pair = (0.0, 0.0)
     thresholds: tuple[Threshold, ...] = ()
+    floor: tuple[float, ...] = ()
+    follows_looks: bool = False
+    gains: tuple[tuple[float, ...], ...] = ()
+    min_change: float = 0.0
 
     @classmethod
     def fit(cls, sample: Series, settings: ChangeSettings, with_thresholds: bool = True) -> "ChangeDetector":
@@ -110,6 +93,8 @@ class ChangeDetector:
         settings = settings.for_series(sample)
         _check_fit(sample, settings)
         generator = torch.Generator().manual_seed(settings.seed)
+        floor = _floor(sample, settings)
+        sample = _with_noise(sample, floor, settings.test == "equality")
         looks, correlation = _speckle(sample, settings, with_thresholds or settings.rank is None)
         dark = sample.dark_level() if has_values(sample.planes) else 1.0
         sample = sample.with_dark_pixels(dark)
@@ -118,68 +103,152 @@ class ChangeDetector:
         if settings.test != "equality":
             rank = settings.rank or _scene_rank(sample, window, looks, correlation, generator)
             kind = Proportionality if settings.test == "proportionality" else LowRankEquality
-            test = kind(int(rank), settings.noise and float(settings.noise))
+            noise: Any = settings.noise if sample.noise is None else 1.0
+            test = kind(int(rank), None if noise is None else float(noise))
         if window**2 * looks < test.least_samples(sample.size):
             raise ValueError(
                 f"a window of {window}x{window} pixels of {looks:.3g} looks has fewer than "
                 f"the {test.least_samples(sample.size)} samples that this test needs; widen the window"
             )
         date = None if settings.date is None else settings.date % len(sample.planes)
-        detector = cls(test, window, looks, dark, date, correlation)
+        detector = cls(test, window, looks, dark, date, correlation, floor=floor)
         if not with_thresholds:
             return detector
         if not (sample.mask.sum(0) >= 2).any():
             raise ValueError("no pixel has data on two dates")
-        return replace(detector, thresholds=detector._fit_thresholds(sample, settings.pfa, generator))
+        detector = replace(
+            detector,
+            thresholds=detector._fit_thresholds(sample, settings.pfa, generator),
+            follows_looks=settings.looks is None and sample.looks is None and not sample.single_look,
+            min_change=float(settings.min_change or 0),
+        )
+        if settings.min_change is None and not sample.is_matrix and len(sample.planes) >= LONG_SERIES:
+            gains, least = measure_drift(sample, window, generator)
+            return replace(detector, gains=tuple(map(tuple, gains.tolist())), min_change=least)
+        return detector
 
     @property
     def rank(self) -> int | None:
         """The rank of the signal, or None for the equality test."""
         return self.test.rank if isinstance(self.test, LowRankEquality) else None
 
+    @property
+    def halo(self) -> int:
+        """How far from a pixel its maps look."""
+        return self.window // 2 + (LOCAL_REACH if self.follows_looks else 0)
+
+    def settings_used(self, asked: ChangeSettings) -> ChangeSettings:
+        """The settings that were ``asked`` for, with what the fit chose in place of what they left open."""
+        return replace(
+            asked,
+            test=_TEST_NAMES[type(self.test)],
+            rank=self.rank,
+            window=self.window,
+            looks=self.looks,
+            noise=self.floor if any(self.floor) else asked.noise,
+            correlation=self.correlation,
+            min_change=self.min_change,
+        )
+
+    def describe(self) -> list[str]:
+        """What is tested, in words."""
+        name, (rows, columns) = _TEST_NAMES[type(self.test)], self.correlation
+        rank = f" of rank {self.rank}" if self.rank else ""
+        which = "a date differs from those before" if self.date is None else f"date {self.date + 1} differs"
+        size = f", and by {self.min_change:g} dB or more" if self.min_change else ""
+        lines = [
+            f"{name} test{rank}, {self.window}x{self.window} window, {self.looks:.3g} looks, "
+            f"correlation {rows:.2f} and {columns:.2f}",
+            f"marked where {which} in {_TESTED[name]} by more than speckle explains{size}",
+        ]
+        if any(self.floor):
+            powers = " and ".join(
+                f"{DB * math.log(power):.1f} dB" if power else "none" for power in self.floor
+            )
+            lines.append(f"the subtracted thermal noise is allowed for: {powers}")
+        shifts = [(abs(gain), gain, date) for date, bands in enumerate(self.gains, 1) for gain in bands]
+        if shifts and max(shifts)[0] >= _NOTED_GAIN_DB:
+            _, gain, date = max(shifts)
+            lines.append(
+                f"shifts of the whole scene, as by weather, are not marked (the largest: {gain:+.1f} dB on "
+                f"date {date}); --min-change 0 marks all"
+            )
+        return lines
+
     def statistic(self, series: Series) -> Tensor:
         """The log-likelihood ratio ``(H, W)``."""
-        series = series.with_dark_pixels(self.dark)
-        parts = [self._compare(means, pixels, self.date) for means, pixels in self._windows(series)]
+        parts = [self._compare(batch, self.date) for batch in self._windows(self._prepared(series))]
         return torch.cat(parts).view(series.planes.shape[2:]).to(series.planes.dtype)
 
     @torch.no_grad()
     def maps(self, series: Series) -> ChangeMaps:
         """The statistic, and the decisions that follow from it."""
-        series = series.with_dark_pixels(self.dark)
-        remaining = texture_factor(series, self.window, self.looks, self.correlation, self.rank).flatten()
-        parts = []
-        for means, pixels in self._windows(series):
-            texture, remaining = remaining[: len(pixels)], remaining[len(pixels) :]
-            statistic = self._compare(means, pixels, self.date).to(series.planes.dtype)
-            threshold = self.thresholds[0](pixels).to(statistic.dtype) * texture
+        series = self._prepared(series)
+        remaining, parts = self._inflation(series).flatten(), []
+        for batch in self._windows(series):
+            inflation, remaining = remaining[: len(batch.pixels)], remaining[len(batch.pixels) :]
+            statistic = self._compare(batch, self.date).to(series.planes.dtype)
+            threshold = self.thresholds[0](batch.pixels).to(statistic.dtype) * inflation
+            reach = torch.full_like(batch.pixels, torch.inf)
+            if self.min_change:
+                sizes = change_sizes(batch.means[:, : series.size * series.bands], batch.pixels, self.date)
+                reach = (sizes / self.min_change).square().clamp(min=1e-6)
+                # The statistic grows as a change's square, so this is its value at the least size.
+                threshold = torch.maximum(threshold, statistic / reach.amax(1).to(statistic.dtype))
             changed = statistic > threshold
             first = torch.full_like(changed, -1, dtype=torch.int16)
-            first[changed] = self._first_change(means[..., changed], pixels[changed], texture[changed])
+            first[changed] = self._first_change(batch.at(changed), inflation[changed], reach[changed])
             parts.append((statistic, threshold, changed, first))
         return ChangeMaps(
             *(torch.cat(part).view(series.planes.shape[2:]) for part in zip(*parts, strict=True))
         )
 
-    def _windows(self, series: Series) -> Iterator[tuple[Tensor, Tensor]]:
+    def _prepared(self, series: Series) -> Series:
+        series = _with_noise(series, self.floor, self.rank is None).with_dark_pixels(self.dark)
+        if not self.gains:
+            return series
+        gains = (series.planes.new_tensor(self.gains) / DB).exp()
+        return replace(series, planes=series.planes / gains[..., None, None])
+
+    def _windows(self, series: Series) -> Iterator[_Windows]:
+        given = None if series.looks is None else mean_looks(series.looks, self.window).flatten(1).T
+        start = 0
         for means, pixels in series.windows(self.window):
-            yield means, pixels * (pixels * self.looks >= self.test.least_samples(series.size))
+            samples = pixels * (self.looks if given is None else given[start : start + len(pixels)])
+            enough = samples >= self.test.least_samples(series.size)
+            yield _Windows(means, pixels * enough, samples * enough)
+            start += len(pixels)
 
-    def _compare(self, means: Tensor, pixels: Tensor, date: int | None) -> Tensor:
-        return torch.where(
-            comparable(pixels, date), self.test.of_planes(means, pixels * self.looks, date), torch.nan
-        )
+    def _compare(self, batch: _Windows, date: int | None) -> Tensor:
+        statistic = self.test.of_planes(batch.means, batch.samples, date)
+        return torch.where(comparable(batch.pixels, date), statistic, torch.nan)
 
-    def _first_change(self, means: Tensor, pixels: Tensor, texture: Tensor) -> Tensor:
-        """The first date that is rejected against those before it, else the one that comes nearest."""
-        first = torch.full_like(pixels[:, 0], 1 if self.date is None else self.date, dtype=torch.int16)
-        best = torch.full_like(pixels[:, 0], -1)
+    def _inflation(self, series: Series) -> Tensor:
+        """The factor ``(H, W)`` by which texture, and looks other than the scene's, raise the statistic."""
+        if not self.follows_looks:
+            return texture_factor(series, self.window, self._given_looks(series), self.correlation, self.rank)
+        looks = local_looks(series, self.looks, self.correlation)
+        return texture_factor(series, self.window, looks, self.correlation, self.rank) * self.looks / looks
+
+    def _given_looks(self, series: Series) -> float | Tensor:
+        """The looks ``(H, W)`` of the average date, or the scene's if no raster gives them."""
+        if series.looks is None:
+            return self.looks
+        return mean_looks(series.looks.sum(0, True) / series.mask.sum(0).clamp(min=1), self.window)[0, 0]
+
+    def _first_change(self, batch: _Windows, inflation: Tensor, reach: Tensor) -> Tensor:
+        """The first date that is rejected against those before it, else the one that comes nearest.
+
+        ``reach`` ``(N, T)`` is above 1 where a date's change is large enough.
+        """
+        first = torch.full_like(inflation, 1 if self.date is None else self.date, dtype=torch.int16)
+        best = torch.full_like(batch.pixels[:, 0], -1)
         for date, threshold in enumerate(self.thresholds[1:], 1):
-            undecided = ((best <= 1) & comparable(pixels[:, : date + 1], date)).nonzero()[:, 0]
+            undecided = ((best <= 1) & comparable(batch.pixels[:, : date + 1], date)).nonzero()[:, 0]
             if len(undecided):
-                counts = pixels[undecided, : date + 1]
-                statistic = self._compare(means[: date + 1, :, undecided], counts, date)
-                score = statistic / (threshold(counts) * texture[undecided])
+                so_far = batch.at(undecided, date + 1)
+                score = self._compare(so_far, date) / (threshold(so_far.pixels) * inflation[undecided])
+                score = torch.minimum(score, reach[undecided, date])
                 first[undecided[score > best[undecided]]] = date
                 best[undecided] = torch.maximum(best[undecided], score)
         return first
@@ -221,8 +290,11 @@ def _check_fit(sample: Series, settings: ChangeSettings) -> None:
         isinstance(settings.date, Integral) and -dates <= settings.date < dates
     ):
         raise ValueError(f"date {settings.date!r} is not the index of one of the {dates} dates")
+    check_linear_power(sample.intensities.reshape(1, 1, -1, sample.planes.shape[3]))
     if settings.test == "equality":
         return
+    if isinstance(settings.noise, tuple):
+        raise ValueError(f"the {settings.test} test takes one noise power for all channels")
     if not sample.is_matrix:
         raise ValueError(
             f"the {settings.test} test needs a rank below the number of channels, and intensities have "
@@ -231,8 +303,33 @@ def _check_fit(sample: Series, settings: ChangeSettings) -> None:
     check_rank(settings.rank or 1, sample.size)
 
 
+def _floor(sample: Series, settings: ChangeSettings) -> tuple[float, ...]:
+    """The thermal floor of each band. In the low-rank tests, the noise is part of the model instead."""
+    if settings.test != "equality" or sample.noise is not None:
+        return ()
+    if settings.noise is None:
+        return ()
+    given = settings.noise if isinstance(settings.noise, tuple) else (float(settings.noise),) * sample.bands
+    if len(given) != sample.bands:
+        raise ValueError(f"noise has {len(given)} values for {sample.bands} bands")
+    return given
+
+
+def _with_noise(series: Series, floor: tuple[float, ...], subtracted: bool) -> Series:
+    """The series with a subtracted floor put back, or else in units of its raster of noise."""
+    if series.noise is None:
+        return series.with_floor(series.planes.new_tensor(floor)[:, None, None]) if any(floor) else series
+    if subtracted:
+        # Floors that differ between dates would pass for change.
+        return series.with_floor(series.noise.sum(0) / series.mask.sum(0).clamp(min=1))
+    known = series.mask & (series.noise > 0)
+    return replace(series, planes=series.planes * known / series.noise.where(known, 1), mask=known)
+
+
 def _speckle(sample: Series, settings: ChangeSettings, with_correlation: bool) -> tuple[float, Pair]:
     looks = settings.looks or (1.0 if sample.single_look else None)
+    if sample.looks is not None and sample.mask.any():
+        looks = float(sample.looks[sample.mask].median())
     correlation = settings.correlation_pair if with_correlation else (0.0, 0.0)
     if looks is None or correlation is None:
         measured = measure_speckle(sample)

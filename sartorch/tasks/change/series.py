@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from sartorch.kernels import bulk_dtype
 from sartorch.linalg.packing import dimension, identity, trace
 from sartorch.speckle.fields import as_planes, covariance, has_values
 from sartorch.speckle.smoothing import box_sum
+from sartorch.tasks.arrays import to_tensor
 
 MAX_CHANNELS = 12
 # The matrix entries of one batch of windows. Large batches spread the cost of the few slow windows.
@@ -23,12 +26,16 @@ class Series:
     Attributes:
         planes: packed matrices ``(T, D*D, H, W)``, or bands of intensity ``(T, C, H, W)``; 0 at nodata.
         mask: ``(T, 1, H, W)``, true where a date has all its channels.
+        looks: ``(T, 1, H, W)`` if they were given pixel by pixel; 0 at nodata.
+        noise: ``(T, C or 1, H, W)`` if its power was given pixel by pixel.
     """
 
     planes: Tensor
     mask: Tensor
     is_matrix: bool
     single_look: bool = False
+    looks: Tensor | None = None
+    noise: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -50,15 +57,17 @@ class Series:
         values = self.intensities.detach().flatten()
         values = values[:: int(values.count_nonzero()) // _DARK_SAMPLE | 1]
         positive = values[values > 0]
-        if (values < 0).sum() > len(positive):
-            raise ValueError("most intensities are negative; convert dB to linear power first")
         place = int(len(positive) * _DARK_QUANTILE) + 1
         return float(positive.kthvalue(place).values) if len(positive) else 1.0
 
+    def with_floor(self, floor: Tensor) -> "Series":
+        """The series with a subtracted noise floor put back. It broadcasts with the intensities."""
+        return replace(self, planes=self.planes + floor * self._unit() * self.mask)
+
     def with_dark_pixels(self, level: float) -> "Series":
         """The series with ``level`` at pixels of zero or negative power, which are dark and not missing."""
-        power, unit = (trace(self.planes), identity(self.planes)) if self.is_matrix else (self.planes, 1.0)
-        return replace(self, planes=torch.where(self.mask & (power <= 0), level * unit, self.planes))
+        power = trace(self.planes) if self.is_matrix else self.planes
+        return replace(self, planes=torch.where(self.mask & (power <= 0), level * self._unit(), self.planes))
 
     def windows(self, side: int) -> Iterator[tuple[Tensor, Tensor]]:
         """In batches, row by row, each window's mean planes ``(T, P, N)`` and valid pixels ``(N, T)``.
@@ -73,7 +82,12 @@ class Series:
             padded, core = slice(first, last + reach), slice(top - first, last - first)
             mask = self.mask[:, :, padded].to(self.planes.dtype)
             pixels = (box_sum(mask, side) * mask)[:, :, core].flatten(2)
-            sums = box_sum(self.planes[:, :, padded], side)[:, :, core].flatten(2)
+            if self.looks is None:
+                sums = box_sum(self.planes[:, :, padded], side)
+            else:
+                looks = self.looks[:, :, padded]
+                sums = box_sum(self.planes[:, :, padded] * looks, side) / mean_looks(looks, side)
+            sums = sums[:, :, core].flatten(2)
             pieces = -(-sums.shape[2] // batch)
             for part, count in zip(sums.chunk(pieces, 2), pixels.chunk(pieces, 2), strict=True):
                 yield self._means(part, count)
@@ -92,16 +106,58 @@ class Series:
         pixels = (self.mask[:, :, rows, columns] & inside).sum((3, 4)) * self.mask.flatten(2)[..., places]
         return self._means(sums, pixels)
 
+    def _unit(self) -> Tensor | float:
+        return identity(self.planes) if self.is_matrix else 1.0
+
     def _means(self, sums: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
         # A statistic is a small difference of likelihoods that grow with the SNR.
-        precision = torch.float32 if sums.device.type == "mps" else torch.float64
+        precision = torch.promote_types(sums.dtype, bulk_dtype(sums.device))
         pixels = pixels.to(precision)
         return sums.to(precision) / pixels.clamp(min=1), pixels[:, 0].T
 
 
-def as_series(stack: Tensor) -> Series:
-    """Check a stack; see ``detect_change`` for its shapes."""
+def mean_looks(looks: Tensor, side: int) -> Tensor:
+    """The mean of the looks ``(T, 1, H, W)`` of each window's valid pixels, or 1 where it has none."""
+    pixels = box_sum((looks > 0).to(looks.dtype), side)
+    return torch.where(pixels > 0, box_sum(looks, side) / pixels.clamp(min=1), 1)
+
+
+def as_series(stack: Tensor, looks: Any = None, noise: Any = None) -> Series:
+    """Check a stack, and rasters of its looks and noise; see ``detect_change`` for their shapes."""
     _check_shape(stack)
+    series = _unpacked(stack)
+    if looks is not None:
+        looks = _raster(looks, "looks", series).mean(1, keepdim=True)
+        series = replace(series, mask=series.mask & (looks > 0))
+    if noise is not None:
+        noise = _raster(noise, "noise", series)
+        series = replace(series, mask=series.mask & noise.isfinite().all(1, keepdim=True))
+    if looks is None and noise is None:
+        return series
+    planes, looks, noise = (
+        x if x is None else x.where(series.mask, 0) for x in (series.planes, looks, noise)
+    )
+    return replace(series, planes=planes, looks=looks, noise=noise)
+
+
+def _raster(values: Any, name: str, series: Series) -> Tensor:
+    """Values of each date, pixel or both as ``(T, C or 1, H, W)``. NaN is nodata."""
+    raster = to_tensor(values, series.planes.device).detach()
+    dates, _, *grid = series.planes.shape
+    readings = {(): (1, 1, 1, 1), (dates,): (dates, 1, 1, 1), (dates, series.bands): (dates, -1, 1, 1)}
+    readings |= {(*grid,): (1, 1, *grid), (series.bands, *grid): (1, -1, *grid)}
+    readings |= {(dates, *bands, *grid): (dates, -1, *grid) for bands in ((), (1,), (series.bands,))}
+    if raster.shape not in readings or raster.is_complex():
+        raise ValueError(
+            f"{name} must be a number, one for each of the {dates} dates, or a real raster of "
+            f"{grid[0]} x {grid[1]} pixels; got shape {tuple(raster.shape)}"
+        )
+    if has_values(raster) and ((raster < 0) | raster.isinf()).any():
+        raise ValueError(f"{name} must be finite and not negative")
+    return raster.to(series.planes.dtype).reshape(readings[raster.shape]).expand(dates, -1, *grid)
+
+
+def _unpacked(stack: Tensor) -> Series:
     if not stack.is_complex() or stack.ndim == 3:
         power = stack.real.square() + stack.imag.square() if stack.is_complex() else stack
         power = power.to(torch.promote_types(power.dtype, torch.float32))

@@ -1,12 +1,16 @@
 """Looks and correlation of a series, from ratios between dates, in which the scene's texture cancels."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from sartorch.speckle.correlation import estimate_correlation
 from sartorch.speckle.looks import estimate_looks
 from sartorch.speckle.patches import BLOCK, coarse_scatter, flatness_weights, sample_blocks
-from sartorch.speckle.spatial_fit import inverse_trigamma, patch_count
+from sartorch.speckle.smoothing import box_sum
+from sartorch.speckle.spatial_fit import inverse_trigamma, patch_count, ramp
 from sartorch.speckle.variogram import MAX_CORRELATION, MAX_LOOKS
 from sartorch.tasks.change.series import Series
 
@@ -18,6 +22,8 @@ _FAR_LAG = 5
 _FEWEST_PIXEL_PAIRS = 64
 # A correlation within this many standard errors of zero counts as none.
 _SIGNIFICANT = 3
+_LOCAL_SIDE, _LOCAL_LAG, _LEAST_LOCAL_ERROR = 21, 3, 0.05
+LOCAL_REACH = _LOCAL_SIDE // 2 + _LOCAL_LAG
 
 
 def measure_speckle(series: Series) -> tuple[float, Pair]:
@@ -37,6 +43,38 @@ def measure_speckle(series: Series) -> tuple[float, Pair]:
     return float(looks), (rows, columns)
 
 
+def local_looks(series: Series, looks: float, correlation: Pair) -> Tensor:
+    """The looks ``(H, W)`` around each pixel: the scene's, unless the ratios there clearly say otherwise.
+
+    It looks ``LOCAL_REACH`` pixels far. The median over pairs of dates passes over a change on one of them.
+    """
+    before, after, mask = _date_pairs(series)
+    ratio = torch.where(mask, before / after, 1).log()
+    lag = _LOCAL_LAG if max(correlation) > 0.1 else 1
+    total, count = torch.zeros_like(ratio[:, :1]), torch.zeros_like(ratio[:, :1])
+    for axis, value, margins in ((2, correlation[0], (0, 0, lag, -lag)), (3, correlation[1], (lag, -lag))):
+        if ratio.shape[axis] > lag:
+            steps = (ratio - functional.pad(ratio, margins)).abs()
+            # Saturated, filled or copied areas have a ratio without speckle.
+            counted = mask & functional.pad(mask, margins) & (steps > 1e-4)
+            total += (steps * counted).sum(1, keepdim=True) / math.sqrt(1 - value ** (lag * lag))
+            count += counted.sum(1, keepdim=True)
+    total, count = box_sum(total, _LOCAL_SIDE)[:, 0], box_sum(count, _LOCAL_SIDE)[:, 0]
+    # The difference of two log ratios is nearly Gaussian, with four times one pixel's variance.
+    variance = (total / count).square() * (math.pi / 8)
+    variance = variance.where(count >= _FEWEST_PIXEL_PAIRS, torch.nan)
+    variance = midpoint_median(variance)
+    departure = (inverse_trigamma(variance).clamp(1, MAX_LOOKS) / looks).log().nan_to_num(0)
+    area = float(window_area(torch.tensor(float(_LOCAL_SIDE)), correlation))
+    error = (4 * area / count.sum(0).clamp(min=1)).sqrt().clamp(min=_LEAST_LOCAL_ERROR)
+    return looks * (departure * ramp(departure.abs() / error, 3, 5)).exp()
+
+
+def midpoint_median(values: Tensor) -> Tensor:
+    """The median over the first axis, without NaN. Of an even count, torch's is too low."""
+    return (values.nanmedian(0).values - (-values).nanmedian(0).values) / 2
+
+
 def window_area(side: Tensor, correlation: Pair) -> Tensor:
     """The pixels that are worth one independent sample, in the mean of a square window of this side."""
     lags = torch.arange(1, 9, dtype=side.dtype, device=side.device)
@@ -45,15 +83,24 @@ def window_area(side: Tensor, correlation: Pair) -> Tensor:
     return rows * columns
 
 
+def _date_pairs(series: Series) -> tuple[Tensor, Tensor, Tensor]:
+    """The intensities of pairs of dates, and their mask.
+
+    They lie half the series apart: dry ground keeps its speckle for weeks, and it cancels between neighbours.
+    """
+    dates = len(series.planes)
+    lag = dates // 2
+    step = -(-(dates - lag) // _MOST_DATE_PAIRS)
+    first, second = slice(0, dates - lag, step), slice(lag, dates, step)
+    intensities = series.intensities.detach()
+    return intensities[first], intensities[second], series.mask[first] & series.mask[second]
+
+
 def _squared_differences(series: Series) -> tuple[Tensor, Tensor]:
     """Their weighted sums and counts ``(4,)``: near along both axes, then far along both."""
-    dates, channels = series.intensities.shape[:2]
-    first = (
-        torch.linspace(0, dates - 2, min(dates - 1, _MOST_DATE_PAIRS)).round().long().to(series.mask.device)
-    )
-    both = torch.cat([series.intensities[first], series.intensities[first + 1]], 1).detach()
-    patches = max(2 * patch_count(channels) // len(first), 16)
-    sampled = sample_blocks(both, series.mask[first] & series.mask[first + 1], patches)
+    before, after, mask = _date_pairs(series)
+    patches = max(2 * patch_count(before.shape[1]) // len(before), 16)
+    sampled = sample_blocks(torch.cat([before, after], 1), mask, patches)
     # The blocks of all pairs compete, so that a pair with much change gives way to the others.
     blocks, mask = (part.movedim(0, 3).flatten(3)[None] for part in sampled)
     before, after = blocks.chunk(2, 1)

@@ -19,7 +19,9 @@ from sartorch.tasks.change.series import BATCH_VALUES, Series
 from sartorch.tasks.change.speckle import Pair, window_area
 
 
-def texture_factor(series: Series, window: int, looks: float, correlation: Pair, rank: int | None) -> Tensor:
+def texture_factor(
+    series: Series, window: int, looks: float | Tensor, correlation: Pair, rank: int | None
+) -> Tensor:
     """The factor ``(H, W)`` on the statistic's mean, about 1 on even ground.
 
     Whiten each pixel's mean over the dates by that of its window. For the equality test, whose ``rank`` is

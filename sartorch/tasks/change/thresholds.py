@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from sartorch.kernels import bulk_dtype
 from sartorch.solvers.low_rank.glrt import ChangeTest, LowRankEquality
 from sartorch.tasks.change.laws import equality_quantile, wilks_quantile
 from sartorch.tasks.change.null import NullModel
@@ -61,8 +62,7 @@ class Threshold:
             _EXCEEDANCES / self.pfa, _MOST_TRIALS, _MOST_VALUES / (dates * self.size**2 * self.bands)
         )
         trials = max(int(trials * effort), _FEWEST_TRIALS)
-        precision = torch.float32 if device.type == "mps" else torch.float64
-        batches = (batch.to(device, precision) for batch in null.draw(trials, dates, generator))
+        batches = (batch.to(device, bulk_dtype(device)) for batch in null.draw(trials, dates, generator))
         values = torch.cat(
             [self.test.of_planes(x, full[0] * self.looks, self.date).cpu() for x in batches]
         ).double()
