@@ -18,8 +18,8 @@ from torch import Tensor
 from benchmarks.timing import best_time
 from sartorch import io
 from sartorch.pipeline.change import detect_change_files
-from sartorch.speckle.scenes import landscape, polsar_scene
 from sartorch.speckle.simulation import simulate, single_look
+from sartorch.speckle.simulation.scenes import landscape, polsar_scene
 from sartorch.tasks.change import detect_change, map_change
 from sartorch.tasks.change.detector import ChangeSettings
 from sartorch.tasks.change.simulation import roc_area, simulate_series

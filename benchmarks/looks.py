@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from sartorch import io
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
+from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_planes
-from sartorch.speckle.looks import estimate_looks
-from sartorch.speckle.scenes import landscape, polsar_scene
 from sartorch.speckle.simulation import simulate
+from sartorch.speckle.simulation.scenes import landscape, polsar_scene
 
 _PRODUCTS = (
     "slc-isce3/winnipeg.h5",

@@ -26,6 +26,15 @@ MOVED = {
     "sartorch.solvers.wistv_normalisation": "sartorch.solvers.wistv.normalisation",
     "sartorch.solvers.wistv_steps": "sartorch.solvers.wistv.steps",
     # speckle
+    "sartorch.speckle.correlation": "sartorch.speckle.estimation.correlation",
+    "sartorch.speckle.looks": "sartorch.speckle.estimation.looks",
+    "sartorch.speckle.patches": "sartorch.speckle.estimation.patches",
+    "sartorch.speckle.purity": "sartorch.speckle.estimation.purity",
+    "sartorch.speckle.scenes": "sartorch.speckle.simulation.scenes",
+    "sartorch.speckle.spatial_fit": "sartorch.speckle.estimation.spatial_fit",
+    "sartorch.speckle.textures": "sartorch.speckle.simulation.textures",
+    "sartorch.speckle.variogram": "sartorch.speckle.estimation.variogram",
+    "sartorch.speckle.white_floor": "sartorch.speckle.estimation.white_floor",
     # tasks
     "sartorch.tasks.change_detector": "sartorch.tasks.change.detector",
     "sartorch.tasks.change_laws": "sartorch.tasks.change.laws",

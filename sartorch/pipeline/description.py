@@ -13,9 +13,9 @@ from sartorch.io.window import covering_windows, spread_windows
 from sartorch.kernels.backend import backend_name
 from sartorch.pipeline.sampling import sample_scene
 from sartorch.speckle.conditioning import typical_power
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
+from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_planes
-from sartorch.speckle.looks import estimate_looks
 from sartorch.tasks.arrays import choose_device
 
 DESCRIPTION_VERSION = 1

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.speckle.conditioning import FILL_RADIUS, condition, repair, typical_power
+from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_looks, as_planes, check_linear_power, from_planes
-from sartorch.speckle.looks import estimate_looks
 
 # A result above this condition number could round to an indefinite matrix in single precision.
 _RESULT_CONDITION_NUMBER = 1e5

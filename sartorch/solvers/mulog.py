@@ -14,7 +14,7 @@ from sartorch.denoisers.unrolled import Context, StagedDenoiser, Unrolled, denoi
 from sartorch.linalg.functions import map_planes
 from sartorch.prox.wishart_likelihood import wishart
 from sartorch.solvers.despeckler import Calibration, Despeckler
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.fields import known_true
 from sartorch.speckle.initialisation import blended_estimate, impose_coherence, initial_estimate
 from sartorch.speckle.log_channels import LogChannels

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from sartorch.prox.total_variation import gradient
 from sartorch.solvers.despeckler import Calibration
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
 
 
 def check_positive(name: str, value: float | None) -> None:

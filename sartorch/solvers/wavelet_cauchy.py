@@ -11,7 +11,7 @@ from sartorch.operators.wavelet_frame import WaveletFrame
 from sartorch.prox.cauchy_penalty import cauchy
 from sartorch.solvers.despeckler import Calibration, Despeckler
 from sartorch.speckle.conditioning import FILL_RADIUS
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.smoothing import gaussian_blur, mirror
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from matplotlib.image import imread
 
 from sartorch import metrics
 from sartorch.speckle.fields import covariance
-from sartorch.speckle.scenes import coherence_matrix
+from sartorch.speckle.simulation.scenes import coherence_matrix
 
 ROOT = math.sqrt(2)
 

@@ -5,8 +5,8 @@ from scipy.io import loadmat
 from sartorch import despeckle
 from sartorch.metrics import smse
 from sartorch.solvers.wavelet_cauchy import WaveletCauchy
-from sartorch.speckle.scenes import landscape
 from sartorch.speckle.simulation import simulate
+from sartorch.speckle.simulation.scenes import landscape
 
 
 @pytest.mark.parametrize("name", ["CL1", "CL8"])

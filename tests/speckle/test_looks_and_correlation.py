@@ -4,11 +4,11 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from sartorch import io
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
+from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_planes
-from sartorch.speckle.looks import estimate_looks
-from sartorch.speckle.scenes import insar_scene, landscape, polsar_scene
 from sartorch.speckle.simulation import simulate
+from sartorch.speckle.simulation.scenes import insar_scene, landscape, polsar_scene
 
 
 def estimates(data):

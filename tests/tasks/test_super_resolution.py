@@ -6,7 +6,7 @@ from scipy.io import loadmat
 
 from sartorch import super_resolve
 from sartorch.operators import BlurDecimate
-from sartorch.speckle.scenes import landscape
+from sartorch.speckle.simulation.scenes import landscape
 from sartorch.tasks import super_resolution
 from sartorch.tasks.super_resolution import bicubic, degrade
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 from torchvision.io import ImageReadMode, decode_image
 
-from sartorch.speckle.textures import log_uniform, parcels, uniform
+from sartorch.speckle.simulation.textures import log_uniform, parcels, uniform
 
 _PICTURES = (".png", ".jpg", ".jpeg")
 _PARCEL_MAPS = 120

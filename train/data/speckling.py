@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sartorch.linalg import dimension, map_planes, pack, unpack
 from sartorch.speckle.simulation import look_weights, simulate
-from sartorch.speckle.textures import fractal, log_uniform, uniform
+from sartorch.speckle.simulation.textures import fractal, log_uniform, uniform
 from train.data.patterns import chance, pick
 
 # Each correlated look costs a transform, and products with more looks than this are rare.

@@ -13,9 +13,9 @@ from torch.nn import functional
 from sartorch.linalg import dimension, identity, map_planes, pack, trace, unpack
 from sartorch.speckle.conditioning import condition
 from sartorch.speckle.fields import covariance
-from sartorch.speckle.scenes import coherence_matrix, kronecker, polsar_scene
+from sartorch.speckle.simulation.scenes import coherence_matrix, kronecker, polsar_scene
+from sartorch.speckle.simulation.textures import fractal, log_uniform, uniform
 from sartorch.speckle.smoothing import gaussian_blur
-from sartorch.speckle.textures import fractal, log_uniform, uniform
 from train.data.patterns import MOST_PARCELS, chance, parcel_crop, photo_crop
 
 

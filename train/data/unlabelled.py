@@ -10,8 +10,8 @@ from sartorch import io
 from sartorch.linalg import pack, unpack
 from sartorch.speckle import estimate_correlation, estimate_looks, polsar_scene, simulate, single_look
 from sartorch.speckle.fields import as_planes
-from sartorch.speckle.scenes import landscape
-from sartorch.speckle.textures import uniform
+from sartorch.speckle.simulation.scenes import landscape
+from sartorch.speckle.simulation.textures import uniform
 from train.data.patterns import chance, pick
 from train.data.scene_files import scene_planes, valid_crop
 from train.data.stream import Batch, BatchStream

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sartorch import io
 from sartorch.io.units import from_power
-from sartorch.speckle.scenes import landscape
+from sartorch.speckle.simulation.scenes import landscape
 
 FORMAT_VERSION = 1
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from sartorch.speckle.correlation import estimate_correlation
-from sartorch.speckle.looks import estimate_looks
-from sartorch.speckle.patches import BLOCK, coarse_scatter, flatness_weights, sample_blocks
+from sartorch.speckle.estimation.correlation import estimate_correlation
+from sartorch.speckle.estimation.looks import estimate_looks
+from sartorch.speckle.estimation.patches import BLOCK, coarse_scatter, flatness_weights, sample_blocks
+from sartorch.speckle.estimation.spatial_fit import inverse_trigamma, patch_count, ramp
+from sartorch.speckle.estimation.variogram import MAX_CORRELATION, MAX_LOOKS
 from sartorch.speckle.smoothing import box_sum
-from sartorch.speckle.spatial_fit import inverse_trigamma, patch_count, ramp
-from sartorch.speckle.variogram import MAX_CORRELATION, MAX_LOOKS
 from sartorch.tasks.change.series import Series
 
 Pair = tuple[float, float]

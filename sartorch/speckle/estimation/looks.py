@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg.packing import dimension
-from sartorch.speckle.correlation import shared_area
-from sartorch.speckle.patches import sample_blocks
-from sartorch.speckle.purity import purity_looks
-from sartorch.speckle.spatial_fit import fit_speckle, patch_count, ramp
-from sartorch.speckle.variogram import MAX_LOOKS
+from sartorch.speckle.estimation.correlation import shared_area
+from sartorch.speckle.estimation.patches import sample_blocks
+from sartorch.speckle.estimation.purity import purity_looks
+from sartorch.speckle.estimation.spatial_fit import fit_speckle, patch_count, ramp
+from sartorch.speckle.estimation.variogram import MAX_LOOKS
 
 
 def estimate_looks(planes: Tensor, mask: Tensor) -> Tensor:

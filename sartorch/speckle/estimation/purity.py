@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg.packing import dimension, identity, pack, unpack
-from sartorch.speckle.patches import flatness_weights, usable_pixels
+from sartorch.speckle.estimation.patches import flatness_weights, usable_pixels
 
 
 def purity_looks(blocks: Tensor, mask: Tensor, shared_area: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from sartorch.speckle.conditioning import condition_field
-from sartorch.speckle.simulation import Seed, make_generator
-from sartorch.speckle.textures import Size, as_size, fractal, parcels
+from sartorch.speckle.simulation.sampling import Seed, make_generator
+from sartorch.speckle.simulation.textures import Size, as_size, fractal, parcels
 
 # Pauli amplitudes of water, bare soil, two crops, forest, and two kinds of building.
 _LAND_COVER = [

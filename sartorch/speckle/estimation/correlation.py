@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg.packing import dimension
-from sartorch.speckle.patches import sample_blocks
-from sartorch.speckle.spatial_fit import fit_speckle, patch_count
+from sartorch.speckle.estimation.patches import sample_blocks
+from sartorch.speckle.estimation.spatial_fit import fit_speckle, patch_count
 
 
 def estimate_correlation(planes: Tensor, mask: Tensor, looks: Tensor | None = None) -> Tensor:

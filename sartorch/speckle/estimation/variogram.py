@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.speckle.patches import BLOCK
+from sartorch.speckle.estimation.patches import BLOCK
 
 MAX_LOOKS = 1000.0
 MAX_CORRELATION = 0.9

@@ -3,9 +3,15 @@
 import torch
 from torch import Tensor
 
-from sartorch.speckle.patches import coarse_scatter, flatness_weights, usable_pixels
-from sartorch.speckle.variogram import MAX_LOOKS, fit_variogram, looks_of, measure_variogram, sill_of
-from sartorch.speckle.white_floor import measure_floor
+from sartorch.speckle.estimation.patches import coarse_scatter, flatness_weights, usable_pixels
+from sartorch.speckle.estimation.variogram import (
+    MAX_LOOKS,
+    fit_variogram,
+    looks_of,
+    measure_variogram,
+    sill_of,
+)
+from sartorch.speckle.estimation.white_floor import measure_floor
 
 
 def patch_count(size: int) -> int:
