@@ -1,7 +1,6 @@
 """Compile every CUDA kernel at every size for sm_80 and sm_90, with registers and spills. Needs no GPU."""
 
 import argparse
-import importlib
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +8,8 @@ from itertools import product
 
 import torch
 
-from sartorch.kernels import FusedOp, cuda
+from sartorch.kernels import cuda
+from sartorch.tasks.self_check import pixel_ops
 
 
 def report(name: str, size: int, dtype: torch.dtype, architecture: int) -> str:
@@ -32,16 +32,13 @@ def main() -> None:
         "--quick", action="store_true", help="only check that they compile, unoptimised; needs NVRTC 12.9"
     )
     options = parser.parse_args()
-    # Importing the solvers registers their ops.
-    for solver in ("mulog", "split_bregman", "wistv", "glrt"):
-        importlib.import_module(f"sartorch.solvers.{solver}")
-    names = sorted(path.stem for path in cuda.SOURCES.glob("ops/*.cpp"))
+    names = pixel_ops()
     jobs = [
         (name, size, dtype, architecture)
         for name, size, dtype, architecture in product(
             names, range(1, 13), (torch.float32, torch.float64), (80, 90)
         )
-        if size in FusedOp.registry[name].dimensions
+        if size in names[name].dimensions
     ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         if options.quick:

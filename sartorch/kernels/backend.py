@@ -19,22 +19,35 @@ def backend_name(device: str | torch.device = "cpu") -> str:
 
     ``SARTORCH_BACKEND`` forces ``torch``, or one of :func:`instruction_sets`.
     """
-    forced = os.environ.get("SARTORCH_BACKEND", "").strip().lower()
+    forced = _forced()
     choices = [*instruction_sets(), "torch"]
     if forced and forced not in choices:
         raise ValueError(f"SARTORCH_BACKEND={forced} is not available; choose from {', '.join(choices)}")
     kind = torch.device(device).type
     if kind == "cpu":
         if not forced and choices[0] == "torch":
-            _warn_of_missing_kernels()
+            warn_of_torch_path("its kernels were not built; reinstall it with a C++17 compiler")
         return forced or choices[0]
-    return "cuda" if kind == "cuda" and forced != "torch" and cuda.available() else "torch"
+    if kind == "cuda" and forced != "torch" and cuda.available():
+        return "cuda"
+    if kind != "meta":
+        warn_of_torch_path(cuda.obstacle() if kind == "cuda" else f"it has no kernels for {kind}")
+    return "torch"
+
+
+def warn_of_torch_path(reason: str | None) -> None:
+    """Say, once for each reason, that a kernel cannot serve, unless the user asked for torch."""
+    if _forced() != "torch":
+        _warn_once(reason)
+
+
+def _forced() -> str:
+    return os.environ.get("SARTORCH_BACKEND", "").strip().lower()
 
 
 @cache
-def _warn_of_missing_kernels() -> None:
+def _warn_once(reason: str | None) -> None:
     warnings.warn(
-        "sartorch's kernels were not built, so it is on the slower torch path; "
-        "reinstall it with a C++17 compiler, or set SARTORCH_BACKEND=torch to accept that",
+        f"sartorch is on the slower torch path, because {reason}. SARTORCH_BACKEND=torch accepts that",
         stacklevel=1,
     )

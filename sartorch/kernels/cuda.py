@@ -1,72 +1,43 @@
-"""Compiles kernels with NVRTC at first use, and launches them on torch's stream."""
+"""Loads CUDA kernels at first use, and launches them on torch's stream."""
 
 import ctypes
-import importlib.util
+import threading
 from collections.abc import Sequence
-from functools import cache
-from pathlib import Path
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sartorch.kernels import nvrtc
 from sartorch.kernels.arguments import describe
+from sartorch.kernels.nvrtc import SOURCES as SOURCES
+from sartorch.kernels.nvrtc import checked
+from sartorch.kernels.nvrtc import compile_kernel as compile_kernel
 
-SOURCES = Path(__file__).with_name("native")
 _BLOCK = 128
+# The driver sets a kernel's stack aside for every thread that the card can hold, and does not give it back.
+_MOST_STACK_BYTES, _MOST_STACK_SHARE = 2 * 2**30, 1 / 8
+_loading = threading.Lock()
 
 
 @cache
-def available() -> bool:
-    """Whether torch is a CUDA build, and NVIDIA's Python bindings are installed."""
-    find = importlib.util.find_spec
-    return bool(torch.version.cuda and find("cuda") and find("cuda.bindings"))
-
-
-def _checked(result: tuple[Any, ...]) -> Any:
-    status, *values = result
-    if int(status):
-        raise RuntimeError(f"CUDA call failed: {status!r}")
-    return values[0] if values else None
-
-
-def compile_kernel(
-    name: str, dimension: int, dtype: torch.dtype, architecture: int, extra_options: Sequence[str] = ()
-) -> tuple[bytes, str]:
-    """The cubin for an architecture such as 80, and the log with registers and spills. Needs no GPU."""
-    from cuda.bindings import nvrtc
-
-    headers = sorted(SOURCES.glob("*.h"))
-    program = _checked(
-        nvrtc.nvrtcCreateProgram(
-            (SOURCES / "ops" / f"{name}.cpp").read_bytes(),
-            f"{name}.cu".encode(),
-            len(headers),
-            [header.read_bytes() for header in headers],
-            [header.name.encode() for header in headers],
-        )
-    )
-    options = [
-        f"--gpu-architecture=sm_{architecture}",
-        "--std=c++17",
-        "--device-as-default-execution-space",
-        "--ptxas-options=-v",
-        f"-DSARTORCH_DIMENSION={dimension}",
-        f"-DSARTORCH_REAL={'double' if dtype == torch.float64 else 'float'}",
-        *extra_options,
-    ]
+def obstacle() -> str | None:
+    """Why CUDA kernels cannot be compiled here, or None if they can."""
+    if not torch.version.cuda:
+        return "this torch is not built for NVIDIA's CUDA"
     try:
-        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [option.encode() for option in options])
-        log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
-        _checked(nvrtc.nvrtcGetProgramLog(program, log))
-        report = log.decode(errors="replace").rstrip("\0")
-        if int(status):
-            raise RuntimeError(f"NVRTC could not compile {name}: {report}")
-        cubin = bytearray(_checked(nvrtc.nvrtcGetCUBINSize(program)))
-        _checked(nvrtc.nvrtcGetCUBIN(program, cubin))
-        return bytes(cubin), report
-    finally:
-        nvrtc.nvrtcDestroyProgram(program)
+        nvrtc.version()
+    except Exception as error:
+        # The bindings look for the NVRTC of their own major version, and torch brings that of its own.
+        wanted = f"cuda-bindings=={torch.version.cuda.split('.')[0]}.*"
+        return f'NVRTC could not be loaded ({type(error).__name__}); try pip install "{wanted}"'
+    return None
+
+
+def available() -> bool:
+    """Whether torch is a CUDA build, and NVIDIA's Python bindings find NVRTC."""
+    return obstacle() is None
 
 
 @cache
@@ -74,11 +45,22 @@ def _function(name: str, dimension: int, dtype: torch.dtype, device: torch.devic
     from cuda.bindings import driver
 
     major, minor = torch.cuda.get_device_capability(device)
-    cubin, _ = compile_kernel(name, dimension, dtype, 10 * major + minor)
+    # Threads that meet a kernel together compile it once: the others find it on disk.
+    with _loading:
+        cubin, log = nvrtc.cached_kernel(name, dimension, dtype, 10 * major + minor)
+    if stack := nvrtc.stack_bytes(log):
+        _check_stack(stack, device)
     # A library, unlike a module, is tied to no context, so any thread may launch from it.
-    library = _checked(driver.cuLibraryLoadData(cubin, [], [], 0, [], [], 0))
-    kernel = _checked(driver.cuLibraryGetKernel(library, f"sartorch_{name}".encode()))
+    library = checked(driver.cuLibraryLoadData(cubin, [], [], 0, [], [], 0))
+    kernel = checked(driver.cuLibraryGetKernel(library, f"sartorch_{name}".encode()))
     return driver.CUfunction(int(kernel))
+
+
+def _check_stack(stack: int, device: torch.device) -> None:
+    card = torch.cuda.get_device_properties(device)
+    reserved = stack * card.multi_processor_count * card.max_threads_per_multi_processor
+    if reserved > min(_MOST_STACK_BYTES, _MOST_STACK_SHARE * card.total_memory):
+        raise RuntimeError(f"its stack would take {reserved / 2**30:.1f} GiB of the card's memory")
 
 
 def launch(
@@ -94,8 +76,12 @@ def launch(
     with torch.cuda.device(first.device):
         function = _function(name, dimension, first.dtype, first.device)
         stream = driver.CUstream(torch.cuda.current_stream().cuda_stream)
-        _checked(
-            driver.cuLaunchKernel(
-                function, blocks, 1, 1, _BLOCK, 1, 1, 0, stream, ctypes.addressof(pointers), 0
-            )
-        )
+        grid = (blocks, 1, 1, _BLOCK, 1, 1)
+        queue = partial(driver.cuLaunchKernel, function, *grid, 0, stream, ctypes.addressof(pointers), 0)
+        result = queue()
+        # A new thread has no context until torch itself launches something: selecting a device binds none.
+        if int(result[0]) and not int(checked(driver.cuCtxGetCurrent())):
+            card = checked(driver.cuDeviceGet(torch.cuda.current_device()))
+            checked(driver.cuCtxSetCurrent(checked(driver.cuDevicePrimaryCtxRetain(card))))
+            result = queue()
+        checked(result)

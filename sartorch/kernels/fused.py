@@ -1,6 +1,5 @@
 """A native kernel as a ``torch.library`` op, paired with the torch code that defines it."""
 
-import warnings
 from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -9,7 +8,8 @@ import torch
 from torch import Tensor
 
 from sartorch.kernels import cpu, cuda
-from sartorch.kernels.backend import backend_name
+from sartorch.kernels.backend import backend_name, warn_of_torch_path
+from sartorch.kernels.verification import is_trusted
 
 Reference = Callable[[list[Tensor], int, list[float]], list[Tensor]]
 Backward = Callable[[list[Tensor], list[Tensor], list[Tensor], int, list[float]], list[Tensor | None]]
@@ -49,7 +49,6 @@ class FusedOp:
             lambda inputs, dimension, settings: [inputs[0].new_empty(inputs[0].shape)]
         )
         self.passes = passes
-        self._trusted_on_gpu: dict[tuple[int, torch.dtype, torch.device], bool] = {}
         # Not torch.library.custom_op, whose first call spends seconds importing the compiler.
         qualified = f"sartorch::{name}"
         torch.library.define(qualified, "(Tensor[] inputs, int dimension, float[] settings) -> Tensor[]")
@@ -73,6 +72,8 @@ class FusedOp:
     def is_native(self, first: Tensor, dimension: int) -> bool:
         """Whether the kernel, not the reference, serves this first input."""
         supported = dimension in self.dimensions and first.dtype in (torch.float32, torch.float64)
+        if not supported and first.is_cuda:
+            warn_of_torch_path(f"{self.name} has no CUDA kernel for D={dimension} in {first.dtype}")
         return supported and first.numel() > 0 and backend_name(first.device) != "torch"
 
     def _run_reference(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
@@ -81,7 +82,7 @@ class FusedOp:
 
     def _run(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
         inputs = [tensor.resolve_neg().contiguous() for tensor in inputs]
-        if inputs[0].is_cuda and not self._works_on_gpu(inputs, dimension, settings):
+        if inputs[0].is_cuda and not is_trusted(self, dimension, inputs[0].dtype, inputs[0].device):
             return [tensor.contiguous() for tensor in self._run_reference(inputs, dimension, settings)]
         return self._launch(inputs, dimension, settings)
 
@@ -97,25 +98,6 @@ class FusedOp:
         for index in range(count):
             launch(self.name, dimension, inputs, [*outputs, scratch], [*settings, index])
         return outputs
-
-    def _works_on_gpu(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> bool:
-        """Compare the kernel with the reference on a corner of its first input, once."""
-        key = (dimension, inputs[0].dtype, inputs[0].device)
-        if key not in self._trusted_on_gpu:
-            grid = inputs[0].shape[2:]
-            sample = [(x[:1, :, :16, :16] if x.shape[2:] == grid else x[:1]).contiguous() for x in inputs]
-            try:
-                found = self._launch(sample, dimension, settings)[0]
-                expected = self._run_reference(sample, dimension, settings)[0]
-                slack = 1e-2 * float(expected.nan_to_num(0, 0, 0).abs().max())
-                torch.testing.assert_close(found, expected, rtol=0, atol=slack, equal_nan=True)
-                self._trusted_on_gpu[key] = True
-            except torch.OutOfMemoryError:
-                raise
-            except Exception as error:
-                warnings.warn(f"the CUDA kernel {self.name} failed; using torch: {error}", stacklevel=2)
-                self._trusted_on_gpu[key] = False
-        return self._trusted_on_gpu[key]
 
     def _gradients(self, context: Any, gradients: list[Tensor]) -> tuple[list[Tensor | None], None, Any]:
         saved = list(context.saved_tensors)

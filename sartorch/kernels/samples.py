@@ -44,12 +44,15 @@ def samples(name: str, size: int, height: int = 5, width: int = 13) -> list[Samp
         case "matrix_derivative":
             return [([covariance(), planes(entries, -1, 1)], [function]) for function in range(3)]
         case "proportionality":
-            dates = [covariance() * (1 + date) for date in range(3)]
+            # Two strong channels, far apart in every date, so that the fit settles in a few steps.
+            dates = [covariance() for _ in range(3)]
             for date, field in enumerate(dates):
-                field[:, date % size] += 4 * size * (1 + date)
+                field[:, 0] += 40 * size * (1 + date)
+                field[:, 1] += 4 * size * (3 - date)
+                field[:, size] += 20 * size * (date - 1)
             inputs = [torch.cat(dates, 1), planes(3, 20, 30)]
             cases = (1, -1), (min(2, size - 1), 2)
-            return [(inputs, [3, rank, 0, date, 4, 0, 1e-6, 1e-2]) for rank, date in cases]
+            return [(inputs, [3, rank, 0, date, 12, 0, 1e-6, 1e-2]) for rank, date in cases]
         case "total_variation":
             dual = planes(2, -0.1, 0.1)
             dual[:, 0, -1] = dual[:, 1, :, -1] = 0

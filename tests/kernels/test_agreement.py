@@ -8,7 +8,7 @@ import torch
 
 from sartorch import kernels, linalg
 from sartorch.denoisers.convolution import winograd
-from sartorch.kernels.backend import _warn_of_missing_kernels
+from sartorch.kernels.backend import _warn_once
 from sartorch.prox import wishart
 from sartorch.prox.total_variation import tv, tv_with_dual
 from sartorch.speckle import condition
@@ -101,7 +101,7 @@ def test_the_kernels_also_run_on_threads_of_their_own(hermitian, monkeypatch):
 def test_an_install_without_kernels_says_so_once(hermitian, monkeypatch):
     monkeypatch.delenv("SARTORCH_BACKEND", raising=False)
     monkeypatch.setattr("sartorch.kernels.cpu.runnable", list)
-    _warn_of_missing_kernels.cache_clear()
+    _warn_once.cache_clear()
     with pytest.warns(UserWarning, match="slower") as caught:
         linalg.logm(linalg.expm(hermitian(2, 3)))
     assert len(caught) == 1

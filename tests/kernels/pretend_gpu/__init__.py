@@ -2,3 +2,4 @@
 
 from .device import PretendGPU as PretendGPU
 from .device import pretend_gpu as pretend_gpu
+from .driver import pretend_driver as pretend_driver

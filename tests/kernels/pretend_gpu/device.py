@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import sartorch
 from sartorch.kernels import cpu, cuda
 
+DEVICE = torch.device("cuda", 0)
 # An A100.
 CARD = SimpleNamespace(
     name="pretend GPU",
@@ -43,12 +44,12 @@ class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
-    def __new__(cls, host, device):
+    def __new__(cls, host):
         layout = {}
         if host.layout == torch.strided:
             host = host.resolve_conj().resolve_neg()
             layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
-        tensor = cls._make_wrapper_subclass(cls, host.shape, dtype=host.dtype, device=device, **layout)
+        tensor = cls._make_wrapper_subclass(cls, host.shape, dtype=host.dtype, device=DEVICE, **layout)
         tensor.host = host
         return tensor
 
@@ -63,7 +64,7 @@ class OnDevice(torch.Tensor):
         return self.cpu().tolist()
 
     def __repr__(self):
-        return f"OnDevice({self.host!r}, {self.device})"
+        return f"OnDevice({self.host!r})"
 
 
 def call_site():
@@ -91,9 +92,8 @@ class PretendGPU(TorchDispatchMode):
     Convolutions and matrix products are rounded to TF32 whenever torch's switches allow it.
     """
 
-    def __init__(self, kind):
+    def __init__(self):
         super().__init__()
-        self.device = torch.device(kind, 0)
         self.launches, self.waits, self.doubles = Counter(), Counter(), Counter()
 
     def measure(self, function):
@@ -110,13 +110,18 @@ class PretendGPU(TorchDispatchMode):
         cpu.launch(build, name, dimension, inputs, outputs, settings)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
+        # A dispatch mode switches off the keys that resolve lazy conjugates, and the host's work needs them.
+        exclude = torch._C._SetExcludeDispatchKeyGuard
+        with exclude(DispatchKey.Conjugate, False), exclude(DispatchKey.Negative, False):
+            return self._run(func, args, dict(kwargs or {}))
+
+    def _run(self, func, args, kwargs):
         if kwargs.get("pin_memory"):
             kwargs["pin_memory"] = False
         leaves = tree_leaves((args, kwargs))
         from_device = any(isinstance(leaf, OnDevice) for leaf in leaves)
         named = [leaf.type for leaf in leaves if isinstance(leaf, torch.device)]
-        to_device = named[0] == self.device.type if named else from_device
+        to_device = named[0] == DEVICE.type if named else from_device
         if not from_device and not to_device:
             return func(*args, **kwargs)
         if func.namespace == "sartorch":
@@ -136,12 +141,7 @@ class PretendGPU(TorchDispatchMode):
         if func._schema.is_mutable:
             written = [kwargs[a.name] for a in func._schema.arguments if a.is_out] or [args[0]]
             return written[0] if len(written) == 1 else tuple(written)
-        return tree_map_only(torch.Tensor, self._wrap, result) if to_device else result
-
-    def _wrap(self, tensor):
-        if self.device.type == "mps" and tensor.dtype in (torch.float64, torch.complex128):
-            raise TypeError(f"MPS has no float64, at {call_site()}")
-        return OnDevice(tensor, self.device)
+        return tree_map_only(torch.Tensor, OnDevice, result) if to_device else result
 
     def _must_wait(self, func, args, kwargs, from_device, to_device):
         """Whether the host and the device meet here. Raises where torch would."""
@@ -168,10 +168,7 @@ class PretendGPU(TorchDispatchMode):
             func._opname in MATRIX_PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32"
         ):
             args = (*map(round_to_tf32, args[:2]), *args[2:])
-        # Dispatch modes switch off the keys that resolve lazy conjugates, which some kernels make inside.
-        include = torch._C._SetExcludeDispatchKeyGuard
-        with include(DispatchKey.Conjugate, False), include(DispatchKey.Negative, False):
-            return func(*args, **kwargs)
+        return func(*args, **kwargs)
 
     def _count(self, func, result):
         name = func._opname
@@ -185,27 +182,27 @@ class PretendGPU(TorchDispatchMode):
 
 
 @contextmanager
-def pretend_gpu(kind="cuda", real_launcher=False):
-    """Give torch one device of a kind, ``cuda`` or ``mps``, and yield its counts.
+def pretend_gpu(real_launcher=False):
+    """Give torch one CUDA device, and yield its counts.
 
     The CPU's kernels stand in for CUDA's, unless ``real_launcher``, which needs the driver beside this file.
     """
-    gpu = PretendGPU(kind)
+    gpu = PretendGPU()
     stream = SimpleNamespace(cuda_stream=0, synchronize=lambda: None)
     answers = {
         "torch.cuda._lazy_init": None,
-        "torch.cuda.is_available": kind == "cuda",
+        "torch.cuda.is_available": True,
         "torch.cuda.is_bf16_supported": True,
         "torch.cuda.is_current_stream_capturing": False,
         "torch.cuda.current_device": 0,
         "torch.cuda.current_stream": stream,
         "torch.cuda.device": nullcontext(),
-        "torch.cuda.device_count": int(kind == "cuda"),
+        "torch.cuda.device_count": 1,
         "torch.cuda.empty_cache": None,
         "torch.cuda.get_device_properties": CARD,
         "torch.cuda.mem_get_info": (CARD.total_memory, CARD.total_memory),
         "torch.cuda.synchronize": None,
-        "torch.accelerator.current_accelerator": torch.device(kind),
+        "torch.accelerator.current_accelerator": torch.device("cuda"),
         "torch.accelerator.device_count": 1,
     }
     empty = torch.empty
