@@ -14,7 +14,9 @@ Bands = Annotated[
 Dataset = Annotated[
     str | None,
     typer.Option(
-        "--dataset", metavar="NAME", help="The variable of a .mat, .npz or HDF5 file, or NISAR's frequency."
+        "--dataset",
+        metavar="NAME",
+        help="The variables of an array file, NISAR's frequency, or a SAFE's swath.",
     ),
 ]
 Nodata = Annotated[
@@ -30,12 +32,33 @@ Reciprocal = Annotated[
         "--reciprocal/--no-reciprocal", help="Average single-look HV and VH, for C3 in place of C4."
     ),
 ]
+Scale = Annotated[
+    float | None,
+    typer.Option("--scale", help="Multiply the stored values by this, such as 0.01 for dB kept as integers."),
+]
+Offset = Annotated[float | None, typer.Option("--offset", help="Add this to the values, after --scale.")]
+Calibrate = Annotated[
+    str | None,
+    typer.Option(
+        "--calibrate",
+        metavar="sigma0",
+        help="Read a Sentinel-1 SAFE product as sigma0, beta0 or gamma0, less its thermal noise. "
+        "sigma0+noise keeps the noise.",
+    ),
+]
 
 
 def read_options(
-    units: str | None, bands: str | None, dataset: str | None, nodata: float | None, reciprocal: bool | None
+    units: str | None,
+    bands: str | None,
+    dataset: str | None,
+    nodata: float | None,
+    reciprocal: bool | None,
+    scale: float | None = None,
+    offset: float | None = None,
+    calibrate: str | None = None,
 ) -> "ReadOptions":
     from sartorch.io import ReadOptions
 
     chosen = tuple(name.strip() for name in (bands or "").split(",") if name.strip())
-    return ReadOptions(units, chosen, dataset, nodata, reciprocal)
+    return ReadOptions(units, chosen, dataset, nodata, reciprocal, scale, offset, calibrate)

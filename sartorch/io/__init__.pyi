@@ -1,9 +1,15 @@
 from .atomic import atomic_output as atomic_output
 from .atomic import check_output as check_output
 from .basis import change_basis as change_basis
+from .companions import Companion as Companion
+from .companions import Found as Found
+from .companions import Survey as Survey
+from .companions import copy_companion as copy_companion
+from .companions import survey as survey
 from .discovery import find_scenes as find_scenes
 from .georeference import Georeference as Georeference
-from .reading import ReadOptions as ReadOptions
+from .options import ReadOptions as ReadOptions
+from .paths import as_source as as_source
 from .reading import SceneReader as SceneReader
 from .reading import open_scene as open_scene
 from .reading import read as read

@@ -1,117 +1,33 @@
-"""Outputs that appear whole or not at all, and never in place of an input."""
+"""Atomic outputs that also clear what belongs to the raster that they replace."""
 
 import os
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
+from .. import files
+from ..files import check_output, workspace_of
 from .formats.polsarpro import product_files
+
+__all__ = ["atomic_output", "check_output", "workspace_of"]
 
 #: GDAL would apply an old result's statistics, overviews or mask to the new one.
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
-def check_output(path: str | os.PathLike[str], overwrite: bool = False, inputs: Iterable[Path] = ()) -> None:
-    """Raise ValueError if writing `path` would replace an input, or a result without leave."""
-    path = Path(path)
-    _check_not_input(path, _identities(inputs))
-    if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
-        raise ValueError(f"{path} exists; pass --overwrite to replace it")
-
-
-@contextmanager
 def atomic_output(
     path: str | os.PathLike[str], overwrite: bool = False, inputs: Iterable[Path] = ()
-) -> Iterator[Path]:
+) -> AbstractContextManager[Path]:
     """Yield a path to write a file or folder to, and move that to `path` if the block succeeds.
 
-    The yielded path has the final name, in a hidden folder beside `path`. Files written next to
-    it, such as headers, are moved too, and first. What a killed run left there is cleared.
-
-    Example:
-        with atomic_output("wake.json", overwrite, inputs=scene.metadata.files) as staged:
-            staged.write_text(text)
+    See `sartorch.files.atomic_output`.
     """
-    inputs = list(inputs)
-    check_output(path, overwrite, inputs)
-    path = Path(path).resolve()
-    workspace = workspace_of(path)
-    stage = workspace / "stage"
-    workspace.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(workspace / "lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise ValueError(f"another run is writing {path}") from None
-    try:
-        shutil.rmtree(stage, ignore_errors=True)
-        stage.mkdir()
-        yield stage / path.name
-        check_output(path, overwrite, inputs)
-        _publish(stage / path.name, path, _identities(inputs))
-        shutil.rmtree(workspace, ignore_errors=True)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-        lock.release()
-        with suppress(OSError):
-            (workspace / "lock").unlink(missing_ok=True)
-            workspace.rmdir()  # It stays if it holds finished tiles to resume from.
+    return files.atomic_output(path, overwrite, inputs, _stale_files)
 
 
-def workspace_of(path: Path) -> Path:
-    """The hidden folder in which `path` is made. It is removed once `path` appears."""
-    path = path.resolve()
-    return path.with_name(f".{path.name}.partial")
-
-
-def _identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
-    """Devices and inodes, which see through links and through file systems that ignore case."""
-    found = set()
-    for path in paths:
-        with suppress(OSError):
-            status = Path(path).stat()
-            found.add((status.st_dev, status.st_ino))
-    return found
-
-
-def _check_not_input(path: Path, inputs: set[tuple[int, int]]) -> None:
-    if _identities([path]) & inputs:
-        raise ValueError(f"{path} is an input, and is never replaced; choose another output")
-
-
-def _publish(staged: Path, path: Path, inputs: set[tuple[int, int]]) -> None:
-    if not staged.exists():
-        raise OSError(f"nothing was written for {path}")
-    sidecars = [entry for entry in staged.parent.iterdir() if entry != staged]
-    moves = [move for entry in [*sidecars, staged] for move in _moves(entry, path.parent)]
-    stale = [path.with_name(path.name + suffix) for suffix in _STALE_SIDECARS]
-    if path.is_dir():
-        stale = product_files(path)
-    elif len(moves) > 1:
-        stale.insert(0, path)
-    for target in [*stale, *(target for _, target in moves)]:
-        _check_not_input(target, inputs)
-    for file in staged.parent.rglob("*"):
-        if file.is_file():
-            with file.open("rb+") as stream:
-                os.fsync(stream.fileno())
-    # What makes the old result readable goes first, and what makes the new one so comes last.
-    for file in stale:
-        file.unlink(missing_ok=True)
-    for source, target in moves:
-        source.replace(target)
-
-
-def _moves(source: Path, folder: Path) -> list[tuple[Path, Path]]:
-    """The renames that put `source` in `folder`. Other files in an existing folder are kept."""
-    target = folder / source.name
-    if target.exists() and source.is_dir() != target.is_dir():
-        kinds = ("file", "folder") if source.is_dir() else ("folder", "file")
-        raise ValueError("{} is a {}, but the result is a {}".format(target, *kinds))
-    if not target.is_dir():
-        return [(source, target)]
-    entries = sorted(source.iterdir(), key=lambda entry: entry.stem in ("C11", "T11"))
-    return [move for entry in entries for move in _moves(entry, target)]
+def _stale_files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path.with_name(path.name + suffix) for suffix in _STALE_SIDECARS]
+    if (path / ".zgroup").exists() or (path / "zarr.json").exists():
+        return sorted(filter(Path.is_file, path.rglob("*")), key=lambda file: len(file.parts))
+    return product_files(path)

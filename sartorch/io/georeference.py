@@ -72,7 +72,7 @@ class Georeference:
         corners = np.array([[0, shape[1], 0, shape[1]], [0, 0, shape[0], shape[0]], [1, 1, 1, 1]])
         ours, theirs = first @ corners, second @ corners
         if self.crs and other.crs and self.crs != other.crs:
-            from .formats.gdal import transform_points
+            from .gdal_support import transform_points
 
             # One system has many spellings, so compare where they put the corners.
             theirs = transform_points(other.crs, self.crs, theirs)

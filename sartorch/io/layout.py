@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
 
@@ -28,6 +28,7 @@ class Layout:
             channel (a band, or its I and Q), or all elements of the matrix.
         elements: for a matrix, what each band of its one group is.
         reciprocal: merge the vector's HV and VH.
+        gains: factors for the matrix's channels.
     """
 
     kind: str
@@ -37,6 +38,7 @@ class Layout:
     elements: tuple[Element, ...] = ()
     reciprocal: bool = False
     note: str = ""
+    gains: tuple[float, ...] = ()
 
     @property
     def indexes(self) -> list[int]:
@@ -45,9 +47,15 @@ class Layout:
     def assemble(self, values: Values) -> np.ndarray:
         """Bands (h, w) as (C, h, w) or as matrices (h, w, D, D)."""
         if self.kind == "intensity":
-            return np.stack([values[index] for index in self.indexes])
+            planes = [values[index] for index in self.indexes]
+            return np.stack(planes) if len(planes) > 1 else planes[0][None]
         if self.kind == "matrix":
-            return assemble_matrices(self.elements, [values[index] for index in self.indexes])
+            planes = [values[index] for index in self.indexes]
+            if gains := self.gains:
+                planes = [
+                    x * (gains[e.row] * gains[e.column]) for x, e in zip(planes, self.elements, strict=True)
+                ]
+            return assemble_matrices(self.elements, planes)
         vector = self.vector(values)
         powers = [channel.real**2 + channel.imag**2 for channel in vector]
         if len(vector) == 1:
@@ -94,15 +102,19 @@ def assemble_matrices(elements: Sequence[Element], planes: Sequence[np.ndarray])
     return matrices
 
 
-def find_layout(bands: Bands, sample: Values) -> Layout:
-    """Tell the layout from the bands' names and types, or else from a sample of their values."""
+def find_layout(bands: Bands, sample: Values, ancillary: Collection[int] = ()) -> Layout:
+    """Tell the layout from the bands' names and types, or else from a sample of their values.
+
+    The bands `ancillary` are no backscatter, and count only if there are no others.
+    """
+    rest = {index: band for index, band in bands.items() if index not in ancillary} or bands
     layout = (
         named_layout(bands)
-        or _complex_matrix(bands, sample)
-        or _complex_channels(bands)
+        or _complex_matrix(rest, {index: sample[index] for index in rest})
+        or _complex_channels(rest)
         or _unnamed_matrix(bands, sample)
-        or _unnamed_quadrature(bands, sample)
-        or _intensities(bands)
+        or _unnamed_quadrature(rest, sample)
+        or _intensities(rest)
     )
     if layout.kind != "intensity" and len(layout.channels) > MAX_DIMENSION:
         raise ValueError(
@@ -156,7 +168,7 @@ def _check_complete(found: Mapping[int, Element], bands: Bands, basis: str, dime
 
 
 def _polarisation_products(bands: Bands) -> Layout | None:
-    """NISAR's covariance terms HHHH, HHHV, HVHV and so on."""
+    """NISAR's and UAVSAR's covariance terms HHHH, HHHV, HVHV and so on."""
     terms = {
         index: (name[:2], name[2:])
         for index, band in bands.items()
@@ -173,7 +185,12 @@ def _polarisation_products(bands: Bands) -> Layout | None:
         raise ValueError(f"the covariance matrix is missing {', '.join(missing)}")
     terms = {index: pair for index, pair in terms.items() if pair in wanted}
     elements = tuple(Element("C", channels.index(a), channels.index(b)) for a, b in terms.values())
-    return Layout("matrix", (tuple(terms),), tuple(channels), "C", elements)
+    layout = Layout("matrix", (tuple(terms),), tuple(channels), "C", elements)
+    if channels in (["HH", "HV", "VV"], ["HH", "VH", "VV"]):
+        # These products hold the mean of HV and VH, and C3 is made of its product with the root of two.
+        note = f"{channels[1]} is multiplied by the root of two, as a C3 matrix has it"
+        return replace(layout, gains=(1.0, 2**0.5, 1.0), note=note)
+    return layout
 
 
 def _named_quadrature(bands: Bands) -> Layout | None:
@@ -278,10 +295,8 @@ def _unnamed_quadrature(bands: Bands, sample: Values) -> Layout | None:
 
 
 def _intensities(bands: Bands) -> Layout:
-    found = {index: band for index, band in bands.items() if not names.is_ancillary(band.name)}
-    found = found or dict(bands)
-    channels = _distinct([band.name for band in found.values()])
-    return Layout("intensity", tuple((index,) for index in found), channels)
+    channels = _distinct([band.name for band in bands.values()])
+    return Layout("intensity", tuple((index,) for index in bands), channels)
 
 
 def _distinct(labels: Sequence[str]) -> tuple[str, ...]:

@@ -1,41 +1,75 @@
-"""Which pixels hold no data: declared values, fill values and solid areas of zeros."""
+"""Which pixels hold no data: declared values, customary ones, and solid areas of any one value."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .raster import Band
 
-#: Zeros are fill if they make a square, a run along a row or column, or a run from the edge,
-#: of at least this many pixels. Noise that was clipped at zero does not, in practice.
-_SQUARE, _RUN, _RUN_FROM_EDGE = 7, 32, 8
-#: How far around a window its zeros must be known for the answer not to depend on the window.
-MARGIN = _RUN - 1
+Edges = tuple[bool, bool, bool, bool]  # top, bottom, left, right
+
+#: A value is fill where it makes a square, a run along a row or column, or a run from the edge, of at
+#: least this many pixels. Where noise was clipped to the same value, chance makes those too, and
+#: only the second set counts.
+_SHAPES, _SHAPES_AMONG_CLIPPED = (7, 32, 8), (16, 64, 48)
+#: Fill also takes in the pixels of its value that lie this near, such as the tips of a ragged border.
+_REACH = 4
 
 _CUSTOMARY_FILLS = (-99, -999, -9999, -32767, -32768, -99999)
 _HUGE = 1e36
+
+
+class Fill(NamedTuple):
+    """A stored value that is nodata where it is solid. If `is_clipped`, it is also scattered in the data."""
+
+    value: float
+    is_clipped: bool = False
+
+    @property
+    def margin(self) -> int:
+        """How far around a window the values must be known for the answer not to depend on the window."""
+        return _SHAPES_AMONG_CLIPPED[1] if self.is_clipped else _SHAPES[1] + _REACH
+
+    def covers(self, equal: np.ndarray, edges: Edges) -> np.ndarray:
+        """Which of the pixels (h, w) that have this value are nodata."""
+        solid = solid_zeros(equal, edges, self.is_clipped)
+        for _ in range(_REACH if not self.is_clipped and solid.any() else 0):
+            solid = grown(solid) & equal
+        return solid
 
 
 def missing(
     bands: Sequence[Band], stored: Sequence[np.ndarray], is_power: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """For bands (h, w) that make one channel or matrix: where they lack data, and are all zero."""
-    absent = np.zeros(stored[0].shape, bool)
-    zero = np.ones(stored[0].shape, bool)
+    absent, zero = np.zeros(stored[0].shape, bool), all_equal(stored, 0)
     for band, plane in zip(bands, stored, strict=True):
-        zero &= plane == 0
-        if plane.dtype.kind in "fc":
-            absent |= ~(np.abs(plane) < np.float32(_HUGE))
-        if band.nodata:
+        if band.nodata and not np.isnan(band.nodata):
             absent |= _equals(plane, band.nodata)
-        if is_power and plane.dtype.kind != "u" and (plane <= max(_CUSTOMARY_FILLS)).any():
+        if plane.dtype.kind == "u" or not plane.size:
+            continue
+        # Most windows have none of these values, which their extremes tell at little cost.
+        parts = np.ascontiguousarray(plane).view(plane.real.dtype)
+        low, high = float(parts.min()), float(parts.max())
+        if not -_HUGE < low <= high < _HUGE:
+            absent |= ~(np.abs(plane) < np.float32(_HUGE))
+            low = float(np.fmin.reduce(parts, axis=None))
+        if is_power and low <= max(_CUSTOMARY_FILLS):
             # Scaled integers pass through the small ones: -999 may be -9.99 dB.
-            fills = _CUSTOMARY_FILLS[2:] if plane.dtype.kind == "i" else _CUSTOMARY_FILLS
-            absent |= np.isin(plane, fills)
+            for fill in _CUSTOMARY_FILLS[2:] if plane.dtype.kind == "i" else _CUSTOMARY_FILLS:
+                absent |= fill >= low and plane == fill
     # A declared zero counts only in all bands at once: a cross term or a Q may well be zero.
     if any(band.nodata == 0 for band in bands):
         absent |= zero
     return absent, zero
+
+
+def all_equal(planes: Sequence[np.ndarray], value: float) -> np.ndarray:
+    equal = np.asarray(planes[0] == value)
+    for plane in planes[1:] if equal.any() else ():
+        equal &= plane == value
+    return equal
 
 
 def _equals(plane: np.ndarray, value: float) -> np.ndarray:
@@ -46,20 +80,26 @@ def _equals(plane: np.ndarray, value: float) -> np.ndarray:
     return np.asarray(plane == value)
 
 
-def solid_zeros(zero: np.ndarray, edges: tuple[bool, bool, bool, bool]) -> np.ndarray:
-    """The zeros (h, w) that are fill. `edges`: are top, bottom, left and right the image's own?"""
-    if np.count_nonzero(zero) < _RUN_FROM_EDGE:
-        return np.zeros_like(zero)
-    top, bottom, left, right = ((_RUN - _RUN_FROM_EDGE) * edge for edge in edges)
+def solid_zeros(zero: np.ndarray, edges: Edges, is_clipped: bool = False) -> np.ndarray:
+    """The set pixels (h, w) that make a shape of fill. `edges`: which sides are the image's own."""
+    square, run, from_edge = _SHAPES_AMONG_CLIPPED if is_clipped else _SHAPES
+    if np.count_nonzero(zero) < from_edge or zero.all():
+        return zero & (zero.size >= from_edge and zero.all())
+    top, bottom, left, right = ((run - from_edge) * edge for edge in edges)
     height, width = zero.shape
     tall = np.pad(zero, ((top, bottom), (0, 0)), constant_values=True)
     wide = np.pad(zero, ((0, 0), (left, right)), constant_values=True)
-    solid = _opening(zero, _SQUARE, _SQUARE)
-    if height >= _RUN_FROM_EDGE:
-        solid |= _opening(tall, _RUN, 1)[top : top + height]
-    if width >= _RUN_FROM_EDGE:
-        solid |= _opening(wide, 1, _RUN)[:, left : left + width]
+    solid = _opening(zero, square, square)
+    if height >= from_edge:
+        solid |= _opening(tall, run, 1)[top : top + height]
+    if width >= from_edge:
+        solid |= _opening(wide, 1, run)[:, left : left + width]
     return solid
+
+
+def grown(mask: np.ndarray) -> np.ndarray:
+    padded = np.pad(mask, 1)
+    return np.asarray(mask | padded[:-2, 1:-1] | padded[2:, 1:-1] | padded[1:-1, :-2] | padded[1:-1, 2:])
 
 
 def _opening(mask: np.ndarray, height: int, width: int) -> np.ndarray:
@@ -81,19 +121,8 @@ def _all_of_run(mask: np.ndarray, length: int) -> np.ndarray:
     return mask
 
 
-def zeros_are_dark(planes: Sequence[np.ndarray], solids: Sequence[np.ndarray]) -> bool:
-    """Whether solid zeros are the darkest grey of a picture, and not fill.
-
-    The picture fades into dark water, whereas it stops at fill in full brightness.
-    """
-    values = np.concatenate([plane[plane > 0] for plane in planes])
-    levels = np.unique(values).size
-    if not 1 < levels <= 256:
-        return levels == 1  # With one other level it is a mask, of which zero is one class.
-    rims = []
-    for plane, solid in zip(planes, solids, strict=True):
-        padded = np.pad(solid, 1)
-        beside = padded[:-2, 1:-1] | padded[2:, 1:-1] | padded[1:-1, :-2] | padded[1:-1, 2:]
-        rims.append(plane[beside & (plane > 0)])
-    rim = np.concatenate(rims)
-    return bool(rim.size and np.quantile(rim, 0.25) < 0.2 * np.median(values))
+def steps(windows: Sequence[np.ndarray], lag: int) -> np.ndarray:
+    """The sizes of the differences between pixels `lag` apart along a row, where both are finite."""
+    with np.errstate(invalid="ignore"):
+        sizes = np.concatenate([np.abs(window[:, lag:] - window[:, :-lag]).ravel() for window in windows])
+    return np.asarray(sizes[np.isfinite(sizes)])

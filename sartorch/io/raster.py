@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +34,7 @@ class Band:
     offset: float = 0.0
     unit: str = ""
     log10: bool = False
+    is_coded: bool = False  # The file says that its values are flags or classes.
 
     @property
     def is_scaled(self) -> bool:
@@ -47,7 +50,15 @@ class Band:
 
 
 class Raster(ABC):
-    """Bands on one grid, read by windows."""
+    """Bands on one grid, read by windows.
+
+    Attributes:
+        block: the size of the pieces in which it is decompressed or fetched, if it is.
+        has_looks, has_noise: whether `read_looks` and `read_noise` may be called.
+    """
+
+    block: tuple[int, int] | None = None
+    has_looks = has_noise = False
 
     def __init__(self, path: Path, format: str, shape: tuple[int, int], bands: Sequence[Band]) -> None:
         check_size(path, shape, len(bands))
@@ -61,6 +72,10 @@ class Raster(ABC):
         self.notes: list[str] = []
         self.storage = Storage()
 
+    @property
+    def pixel_bytes(self) -> int:
+        return sum(band.dtype.itemsize for band in self.bands)
+
     @abstractmethod
     def read(self, window: Window, indexes: Sequence[int]) -> list[np.ndarray]:
         """The stored values of the bands `indexes`, each (h, w)."""
@@ -68,6 +83,14 @@ class Raster(ABC):
     def read_mask(self, window: Window) -> np.ndarray | None:
         """(h, w): True where the file's own mask or alpha band says there is data."""
         return None
+
+    def read_looks(self, window: Window) -> np.ndarray:
+        """(h, w): the number of looks in each pixel."""
+        raise NotImplementedError
+
+    def read_noise(self, window: Window, indexes: Sequence[int]) -> list[np.ndarray]:
+        """The thermal noise that was subtracted from the bands `indexes`, each (h, w), in linear power."""
+        raise NotImplementedError
 
     def close(self) -> None:  # noqa: B027 (most formats keep no file open)
         """Release open files."""
@@ -92,10 +115,13 @@ class Stack(Raster):
             if all(part.tags.get(key) == value for part in parts)
         }
         self.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+        self.block = max((part.block for part in parts if part.block), key=prod, default=None)
 
     def read(self, window: Window, indexes: Sequence[int]) -> list[np.ndarray]:
-        owners = (self._owners[index] for index in indexes)
-        return [part.read(window, [index])[0] for part, index in owners]
+        planes = []
+        for part, owned in groupby((self._owners[index] for index in indexes), key=lambda owner: owner[0]):
+            planes += part.read(window, [index for _, index in owned])
+        return planes
 
     def read_mask(self, window: Window) -> np.ndarray | None:
         masks = [mask for part in self._parts if (mask := part.read_mask(window)) is not None]

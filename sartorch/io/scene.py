@@ -5,11 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .basis import change_basis
 from .georeference import Georeference
+
+
+class Carried(NamedTuple):
+    """How a band that is not backscatter was stored."""
+
+    dtype: str
+    nodata: float | None
+    unit: str
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,7 @@ class Storage:
 
     dtype: str = "float32"
     band_order: tuple[str, ...] = ()
+    carried: Mapping[str, Carried] = field(default_factory=dict)
     #: Array files: the variable's name, its axes ("hw", "chw", "hwc", "hwdd" or "ddhw"; "" if
     #: each band is a variable), and the axes that "c" stands for, if there are several.
     variable: str = ""
@@ -70,11 +80,15 @@ class Scene:
         pixels: real intensities (C, H, W), or complex Hermitian matrices (H, W, D, D). One
             intensity image may be given as (H, W). `sartorch.despeckle` takes either as it is.
         ancillary: the (H, W) bands that are not backscatter, such as incidence angles, by name.
+        looks: (H, W), if the product gives the number of looks of each pixel.
+        noise: (C, H, W), the thermal noise that was subtracted from the pixels, if the product gives it.
     """
 
     pixels: np.ndarray
     metadata: Metadata = field(default_factory=Metadata)
     ancillary: Mapping[str, np.ndarray] = field(default_factory=dict)
+    looks: np.ndarray | None = None
+    noise: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pixels", as_pixels(self.pixels))
@@ -127,7 +141,7 @@ class Scene:
             return self
         channels = matrix_channels(basis, self.pixels.shape[-1])
         metadata = replace(self.metadata, basis=basis, channels=channels)
-        return Scene(change_basis(self.pixels, current, basis), metadata, self.ancillary)
+        return replace(self, pixels=change_basis(self.pixels, current, basis), metadata=metadata)
 
 
 def as_pixels(values: np.ndarray) -> np.ndarray:

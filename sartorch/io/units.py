@@ -1,12 +1,12 @@
 """Intensity, amplitude and decibels: converting between them, and telling which a file holds."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from . import record
+from . import nodata, record
 from .names import words
 from .raster import Band, Raster
 from .unit_statistics import MOSTLY_NEGATIVE, units_from_values
@@ -35,11 +35,12 @@ def check_units(units: str) -> str:
     return units.lower()
 
 
-def to_power(values: np.ndarray, units: str) -> np.ndarray:
+def to_power(values: np.ndarray, units: str, in_place: bool = False) -> np.ndarray:
+    out = values if in_place else None
     if units == "db":
-        return np.exp(values * (float(np.log(10)) / 10))
+        return np.asarray(np.exp(np.multiply(values, float(np.log(10)) / 10, out=out), out=out))
     # An amplitude that resampling pushed below zero is dark, so it must not square to bright.
-    return values * np.abs(values) if units == "amplitude" else values
+    return np.multiply(values, np.abs(values), out=out) if units == "amplitude" else values
 
 
 def from_power(power: np.ndarray, units: str) -> np.ndarray:
@@ -48,7 +49,42 @@ def from_power(power: np.ndarray, units: str) -> np.ndarray:
     return np.sqrt(np.maximum(power, 0)) if units == "amplitude" else power
 
 
-def decide_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Decision:
+class Opinion(NamedTuple):
+    decision: Decision | ValueError
+
+
+def weigh_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Opinion:
+    try:
+        return Opinion(_decide_units(raster, bands, samples))
+    except ValueError as error:
+        return Opinion(error)
+
+
+def decide_units(own: Opinion, peers: Iterable[Opinion]) -> Decision:
+    if isinstance(own.decision, Decision):
+        return own.decision
+    if len(units := {peer.decision.units for peer in peers if isinstance(peer.decision, Decision)}) == 1:
+        return Decision(units.pop(), "as in the other files")
+    raise own.decision
+
+
+def check_decibels(band: Band, windows: Sequence[np.ndarray]) -> None:
+    """Refuse values that no backscatter has in dB, as integers do whose scale was lost."""
+    values, steps = _finite(windows), nodata.steps(windows, 8)
+    if not values.size:
+        return
+    median, is_whole = float(np.median(values)), not band.is_scaled and (values == np.rint(values)).all()
+    # Two pixels of single-look speckle differ by 5 dB in the median.
+    is_too_rough = steps.size >= 64 and np.median(steps) > 12
+    if abs(median) > 200 or (is_whole and (not -60 < median < 110 or is_too_rough)):
+        low, high = np.quantile(values, [0.01, 0.99])
+        raise ValueError(
+            f"values from {low:.4g} to {high:.4g} cannot be dB; if they are scaled, give the factor, "
+            "as in --units db --scale 0.01, and any --offset"
+        )
+
+
+def _decide_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Decision:
     """The units of real bands, from metadata and `samples[band][window]`, with NaN as nodata.
 
     What a file declares outranks its values. Names and product types are often left over from

@@ -5,10 +5,11 @@ from contextlib import closing
 from importlib import import_module
 from pathlib import Path
 
+from ..paths import archive_suffix, as_source, is_virtual, local_container
 from ..raster import Raster, RasterSpec, Sink
 from ..scene import Metadata
-from . import envi, polsarpro
-from .text import find_file
+from . import polsarpro, sidecars
+from .text import SELF_DESCRIBING
 
 #: Format: the module and class that write it, and its suffixes, the usual one first.
 _WRITERS = {
@@ -25,53 +26,68 @@ _WRITERS = {
     "bmp": ("picture", "BmpSink", (".bmp",)),
 }
 WRITABLE = tuple(_WRITERS)
+_ZARR = (".zgroup", ".zarray", "zarr.json")
 _READ_ONLY_SUFFIXES = {".vrt", ".ntf", ".nitf", ".jp2", ".nc", ".jpg", ".jpeg", ".pgm", ".hdr"}
 _READ_ONLY_SUFFIXES |= {".gif", ".webp", ".zarr", ".zip", ".json", ".txt", ".csv", ".pdf", ".xml"}
 
 
 def is_product_folder(folder: Path) -> bool:
-    return bool(polsarpro.element_files(folder) or _gdal_entry(folder))
+    return _folder_reader(folder) is not None
 
 
-def _gdal_entry(folder: Path) -> Path | None:
-    """What GDAL opens of a Sentinel-1 SAFE or RADARSAT-2 folder."""
-    imagery = any(entry.name.lower().startswith("imagery_") for entry in folder.iterdir())
-    return find_file(folder, "product.xml" if imagery else "manifest.safe")
+def _folder_reader(folder: Path) -> tuple[str, Path] | None:
+    """The module that reads a product's folder, and the path that it opens."""
+    # A web server may serve the files of a folder that it does not list.
+    unlisted = is_virtual(folder) and folder.suffix.lower() in (".safe", ".zarr", ".znap")
+    if not (unlisted or folder.is_dir()):
+        return None
+    entries = {entry.name.lower(): entry for entry in folder.iterdir()}
+    if unlisted and not entries:
+        entries = {name: folder / name for name in ("manifest.safe", *_ZARR) if (folder / name).exists()}
+    if "manifest.safe" in entries:
+        return "safe", folder
+    if any(name in entries for name in _ZARR):
+        return "gdal", folder
+    if "product.xml" in entries and any(name.startswith("imagery_") for name in entries):
+        return "gdal", entries["product.xml"]  # RADARSAT-2
+    if "imagedata" in entries and f"{folder.name.lower()}.xml" in entries:
+        return "gdal", entries[f"{folder.name.lower()}.xml"]  # TerraSAR-X
+    return ("polsarpro", folder) if polsarpro.element_files(folder) else None
 
 
-def open_raster(path: Path, dataset: str | None = None) -> Raster:
+def open_raster(path: Path, dataset: str | None = None, calibrate: str | None = None) -> Raster:
     """Open a file, told by its first bytes where it can be, or a product folder."""
-    if path.is_dir():
-        if not (entry := _gdal_entry(path)):
-            return polsarpro.open_raster(path)
-        module, path = "gdal", entry
-    else:
-        module = _reader_of(path)
-    raster: Raster = import_module(f".{module}", __name__).open_raster(path, dataset)
+    path = as_source(path)
+    name, entry = _folder_reader(path) or _file_reader(path)
+    if calibrate and name != "safe":
+        raise ValueError(f"{path} is no Sentinel-1 SAFE product, and has no tables for --calibrate")
+    arguments = (dataset, calibrate) if name == "safe" else (dataset,)
+    raster: Raster = import_module(f".{name}", __name__).open_raster(entry, *arguments)
+    raster.files += filter(None, [local_container(path)])
     return raster
 
 
-def _reader_of(path: Path) -> str:
+def _file_reader(path: Path) -> tuple[str, Path]:
+    if archive_suffix(path.name) and is_virtual(path):
+        raise ValueError(f"{path} is truncated or not an archive: its files cannot be listed")
     if not path.is_file():
         raise ValueError(f"{path} is not a regular file")
     with path.open("rb") as stream:
-        start = stream.read(8)
+        start = stream.read(10)
     suffix = path.suffix.lower()
     if not start:
         raise ValueError(f"{path} is empty")
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return "npy"
-    if suffix == ".npz" or (start.startswith(b"PK\x03\x04") and suffix != ".zip"):
-        return "npz"
+        return "npy", path
+    if suffix == ".npz" or start.startswith(b"PK\x03\x04"):
+        return "npz", path
     if start.startswith(b"MATLAB") or suffix == ".mat":
-        return "matlab"
-    if suffix in (".h5", ".hdf5", ".he5") or (start.startswith(b"\x89HDF") and suffix != ".nc"):
-        return "hdf5"
-    if suffix == ".dim":
-        return "dimap"
-    self_describing = (".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg", ".vrt", ".jp2", ".ntf")
-    header = None if suffix in self_describing else envi.header_of(path)
-    return "envi" if header and envi.is_envi(header) else "gdal"
+        return "matlab", path
+    if (start.startswith(b"\x89HDF") and suffix != ".nc") or suffix in suffixes_of("hdf5"):
+        return "hdf5", path
+    if suffix in (".dim", ".ann"):
+        return "dimap" if suffix == ".dim" else "uavsar", path
+    return (suffix not in SELF_DESCRIBING and sidecars.reader_of(path)) or ("gdal", path)
 
 
 def natural_format(source_format: str) -> str:
@@ -85,8 +101,9 @@ def result_name(source: Path, source_format: str, format: str | None) -> str:
     """The source's name, with another suffix only if the result has another format."""
     format = format or natural_format(source_format)
     name = source.resolve().name if source.name in ("", "..") else source.name
-    suffixes = suffixes_of(format)
-    if format == source_format or Path(name).suffix.lower() in suffixes:
+    packing = archive_suffix(name) or ".gz" * name.lower().endswith(".gz")
+    name, suffixes = name[: len(name) - len(packing)], suffixes_of(format)
+    if (format == source_format and not packing) or Path(name).suffix.lower() in suffixes:
         return name
     return Path(name).stem + suffixes[0]
 

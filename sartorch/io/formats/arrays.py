@@ -20,6 +20,10 @@ from ..window import Window, spread_windows
 RECORD = "sartorch"
 
 
+class NoImageError(ValueError):
+    """A sound file that holds only metadata."""
+
+
 class Array(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -107,7 +111,7 @@ def open_variables(
     """The scene among a file's variables; `text` is the record of a result."""
     images = {name: array for name, array in variables.items() if is_image(array)}
     if not images:
-        raise ValueError(f"{path} holds no image: no variable is a numeric array with two axes")
+        raise NoImageError(f"{path} holds no image: no variable is a numeric array with two axes")
     chosen = wanted.split(",") if wanted else _choose(path, images, text)
     if unknown := [name for name in chosen if name not in images]:
         raise ValueError(f"{path} has no image {unknown[0]!r}; it has {', '.join(images)}")
@@ -149,7 +153,8 @@ def _choose(path: Path, images: Mapping[str, Array], text: str) -> list[str]:
     found = [names.polarisation(name) for name in backscatter]
     if len(found) == 1 or (found and all(found) and len(set(found)) == len(found)):
         return backscatter
-    raise ValueError(f"{path} holds several images; choose with --dataset {', '.join(labels)}")
+    error_type = ValueError if large else NoImageError
+    raise error_type(f"{path} holds several images; choose with --dataset {', '.join(labels)}")
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ def _read_georeference(path: Path, root: Element) -> Georeference:
     """
     from rasterio.crs import CRS
 
-    from .gdal import environment
+    from ..gdal_support import environment
 
     with environment():
         if matrix := _text(root, f"Geoposition/{_TRANSFORM}"):

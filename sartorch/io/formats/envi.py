@@ -86,13 +86,7 @@ class EnviRaster(Raster):
         dtype = np.dtype("<>"[order] + _TYPES[code])
         layout = tuple(sizes[axis] for axis in self._axes)
         self._array = RawArray(path, dtype, layout, self._integer("header offset", 0))
-        actual = path.stat().st_size
-        if actual != self._array.end:
-            problem = "is truncated or disagrees" if actual < self._array.end else "disagrees"
-            raise ValueError(
-                f"{path} {problem} with {origin.name}: it has {actual:,} bytes, but {shape[0]} x "
-                f"{shape[1]} x {count} values of {dtype.name} need {self._array.end:,}"
-            )
+        self._array.check_length(origin)
         super().__init__(path, "envi", shape, self._read_bands(count, dtype.newbyteorder("=")))
         self.files.append(origin)
         self.georeference = _read_georeference(header)
@@ -189,10 +183,11 @@ def _read_georeference(header: Mapping[str, str]) -> Georeference:
         return Georeference()
     import rasterio
 
+    from ..gdal_support import opening
     from . import gdal
 
     text = "\n".join(["ENVI", "samples = 1", "lines = 1", "bands = 1", "data type = 4", *entries])
-    with tempfile.TemporaryDirectory() as folder, gdal.opening():
+    with tempfile.TemporaryDirectory() as folder, opening():
         Path(folder, "pixel.hdr").write_text(text.replace(", ", ",\n ") + "\n", encoding="utf-8")
         Path(folder, "pixel.img").write_bytes(bytes(4))
         with rasterio.open(Path(folder, "pixel.img")) as dataset:
@@ -208,17 +203,18 @@ def _map_entries(georeference: Georeference) -> dict[str, str]:
         return {}
     import rasterio
 
+    from ..gdal_support import opening, transform_points
     from . import gdal
 
     if not georeference.transform:
         rows, columns, xs, ys, _ = zip(*georeference.gcps, strict=True)
         if georeference.crs:
-            xs, ys = gdal.transform_points(georeference.crs, "EPSG:4326", np.array([xs, ys])).tolist()
+            xs, ys = transform_points(georeference.crs, "EPSG:4326", np.array([xs, ys])).tolist()
         points = zip(columns, rows, ys, xs, strict=True)
         # ENVI counts pixels from 1, and its points are always latitude and longitude.
         return {"geo points": ",\n".join(f" {c + 1}, {r + 1}, {y}, {x}" for c, r, y, x in points)}
     profile = gdal.georeference_profile(replace(georeference, rpcs={}))
-    with tempfile.TemporaryDirectory() as folder, gdal.opening():
+    with tempfile.TemporaryDirectory() as folder, opening():
         rasterio.open(Path(folder, "pixel.img"), "w", "ENVI", 1, 1, 1, dtype="uint8", **profile).close()
         header = read_header(Path(folder, "pixel.hdr"))
     a, b, c, d, e, f = map(float, georeference.transform)

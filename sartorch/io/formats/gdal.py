@@ -1,66 +1,23 @@
 """Reading GeoTIFF, pictures and whatever else GDAL opens."""
 
-import os
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.warp
-from rasterio._err import CPLE_BaseError
 from rasterio.control import GroundControlPoint
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from ..gdal_support import GDAL_ERRORS, as_gdal_window, environment, opening, reserve_cache, root_cause
 from ..georeference import ControlPoint, Georeference
+from ..paths import gdal_name, is_virtual
 from ..raster import MAX_BANDS, MAX_PIECE_BYTES, Band, Raster, Stack
 from ..window import Window, spread_windows
+from .text import SELF_DESCRIBING
 
-GDAL_ERRORS = (RasterioError, CPLE_BaseError)
-_CACHE_BYTES = 256 * 2**20
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
-_warnings_lock = threading.RLock()
-
-
-@contextmanager
-def environment() -> Iterator[None]:
-    """Route GDAL's messages to logging, and have it report damaged pictures as errors."""
-    if "GDAL_CACHEMAX" not in os.environ:
-        # The default is a share of the machine's memory, which streaming would fill for nothing.
-        rasterio.env.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
-    with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO", GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE"):
-        yield
-
-
-@contextmanager
-def opening() -> Iterator[None]:
-    """`environment`, without the warning that an image has no georeferencing."""
-    with _warnings_lock, warnings.catch_warnings(), environment():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        yield
-
-
-def root_cause(error: BaseException) -> str:
-    while error.__cause__:
-        error = error.__cause__
-    return " ".join(str(error).split())
-
-
-def as_gdal_window(window: Window) -> rasterio.windows.Window:
-    return rasterio.windows.Window(window.column, window.row, window.width, window.height)
-
-
-def transform_points(source: str, target: str, points: np.ndarray) -> np.ndarray:
-    """Coordinates (2, N) in another CRS; NaN if there is no way there."""
-    try:
-        with environment():
-            return np.array(rasterio.warp.transform(source, target, *points))
-    except GDAL_ERRORS:
-        return np.full(points.shape, np.nan)
 
 
 def read_georeference(dataset: rasterio.DatasetReader) -> Georeference:
@@ -91,7 +48,7 @@ def georeference_profile(georeference: Georeference) -> dict[str, Any]:
 def open_raster(path: Path, dataset: str | None = None) -> Raster:
     try:
         with opening(), ExitStack() as on_error:
-            sources = [_open(path.absolute(), on_error)]
+            sources = [_open(gdal_name(path), on_error)]
             names = sources[0].subdatasets
             if names and (dataset or not sources[0].count or sources[0].driver == "GTiff"):
                 pages = sources[0].driver == "GTiff" and not dataset
@@ -107,10 +64,21 @@ def open_raster(path: Path, dataset: str | None = None) -> Raster:
             on_error.pop_all()
             return raster
     except GDAL_ERRORS as error:
-        raise ValueError(f"{path} is damaged or in no known format: {root_cause(error)}") from error
+        raise ValueError(_why_not_opened(path, root_cause(error))) from None
 
 
-def _open(name: str | Path, on_error: ExitStack) -> rasterio.DatasetReader:
+def _why_not_opened(path: Path, cause: str) -> str:
+    if "not recognized as" not in cause:
+        return f"{path} is truncated or damaged, or uses what GDAL lacks: {cause}"
+    if path.suffix.lower() in SELF_DESCRIBING:
+        return f"{path} is damaged or misnamed: it does not begin as a {path.suffix} file does"
+    return (
+        f"{path} is in no known format; a raw file needs a header beside it: "
+        "ENVI's .hdr, a .vrt, ISCE's .xml, GAMMA's .par or UAVSAR's .ann"
+    )
+
+
+def _open(name: str, on_error: ExitStack) -> rasterio.DatasetReader:
     source = rasterio.open(name)
     on_error.callback(source.close)
     return source
@@ -118,7 +86,7 @@ def _open(name: str | Path, on_error: ExitStack) -> rasterio.DatasetReader:
 
 def _choose_subdataset(path: Path, found: Sequence[str], wanted: str | None) -> str:
     # GDAL names them DRIVER:path:variable, or DRIVER:variable:path.
-    own_parts = (name.partition(":")[2].replace(str(path.absolute()), "") for name in found)
+    own_parts = (name.partition(":")[2].replace(gdal_name(path), "") for name in found)
     labels = {part.strip(':/"'): name for part, name in zip(own_parts, found, strict=True)}
     if wanted is None and len(found) == 1:
         return found[0]
@@ -142,7 +110,8 @@ class GdalRaster(Raster):
             format = "cog" if source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" else "geotiff"
         super().__init__(path, format, source.shape, [self._band(n) for n in self._numbers])
         self._check_blocks()
-        self.files = list(dict.fromkeys([path, *map(Path, source.files)]))
+        local = () if is_virtual(path) else (name for name in source.files if not name.startswith("/vsi"))
+        self.files = list(dict.fromkeys([path, *map(Path, local)]))
         self.georeference = read_georeference(source)
         self.tags = source.tags()
         flags = source.mask_flag_enums[0]
@@ -180,6 +149,9 @@ class GdalRaster(Raster):
                 f"{self.path} claims blocks of {height:,} x {width:,} pixels; "
                 f"the limit is {MAX_PIECE_BYTES // 2**30} GiB a block"
             )
+        reserve_cache(min(2 * height * width * self.pixel_bytes, MAX_PIECE_BYTES))
+        if source.compression or source.driver != "GTiff" or is_virtual(self.path):
+            self.block = height, width
         for number in {1, source.count}:
             for row, column in ((0, 0), (self.shape[0] - 1, self.shape[1] - 1)):
                 try:

@@ -10,16 +10,10 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 
+from ..gdal_support import GDAL_ERRORS, as_gdal_window, environment, opening, root_cause
 from ..raster import RasterSpec, Sink, unfinished
 from ..window import Window
-from .gdal import (
-    GDAL_ERRORS,
-    as_gdal_window,
-    environment,
-    georeference_profile,
-    opening,
-    root_cause,
-)
+from .gdal import georeference_profile
 
 
 @contextmanager

@@ -23,9 +23,10 @@ def open_raster(path: Path, dataset: str | None = None) -> Raster:
 
             return open_matlab(path, dataset)
     try:
-        listed = scipy.io.whosmat(path, appendmat=False)
-        too_large = [name for name, shape, _ in listed if prod(shape) * 8 > MAX_PIECE_BYTES]
-        content = {} if too_large else scipy.io.loadmat(path, appendmat=False)
+        with path.open("rb") as stream:
+            listed = scipy.io.whosmat(stream)
+            too_large = [name for name, shape, _ in listed if prod(shape) * 8 > MAX_PIECE_BYTES]
+            content = {} if too_large else scipy.io.loadmat(stream)
     except (
         scipy.io.matlab.MatReadError,
         OSError,

@@ -53,7 +53,7 @@ def _wkt(epsg: int) -> str | None:
     from rasterio.crs import CRS
     from rasterio.errors import CRSError
 
-    from .gdal import environment
+    from ..gdal_support import environment
 
     try:
         with environment():

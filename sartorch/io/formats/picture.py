@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import rasterio.shutil
 
+from ..gdal_support import opening
 from ..raster import RasterSpec
 from ..window import Window
-from .gdal import opening
 from .geotiff import GeoTiffSink
 
 

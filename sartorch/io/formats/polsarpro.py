@@ -56,7 +56,7 @@ def read_config(path: Path) -> dict[str, str]:
     }
 
 
-def open_raster(folder: Path) -> Raster:
+def open_raster(folder: Path, dataset: str | None = None) -> Raster:
     files = element_files(folder)
     config_file = find_file(folder, "config.txt")
     config = read_config(config_file) if config_file else {}

@@ -1,9 +1,17 @@
 """Small text files and file names, as other programs and systems leave them."""
 
 import codecs
+import os
+import re
 from pathlib import Path
+from xml.etree import ElementTree
+
+from ..paths import is_virtual
 
 _MAX_BYTES = 16 * 2**20
+#: Files that need no header, though one of the same stem may lie beside them.
+SELF_DESCRIBING = (".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg", ".vrt", ".jp2", ".ntf")
+MAX_XML_BYTES = 512 * 2**20
 
 
 def read_text(path: Path) -> str:
@@ -11,6 +19,20 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is too large for a header: the limit is {_MAX_BYTES:,} bytes")
     return decode(path.read_bytes())
+
+
+def read_xml(path: Path) -> ElementTree.Element:
+    if path.stat().st_size > MAX_XML_BYTES:
+        raise ValueError(f"{path} is too large for an XML file: the limit is {MAX_XML_BYTES:,} bytes")
+    try:
+        return parse_xml(path.read_bytes())
+    except ElementTree.ParseError as error:
+        raise ValueError(f"{path} is truncated or not XML: {error}") from error
+
+
+def parse_xml(content: bytes) -> ElementTree.Element:
+    """An editor may have saved it in another encoding than it declares."""
+    return ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(content)))
 
 
 def decode(content: bytes, fallback: str = "cp1252") -> str:
@@ -32,5 +54,9 @@ def find_file(folder: Path, name: str) -> Path | None:
     """The entry of `folder` with this name, in any letter case."""
     if (folder / name).exists():
         return folder / name
-    entries = sorted(folder.iterdir()) if folder.is_dir() else []
-    return next((entry for entry in entries if entry.name.lower() == name.lower()), None)
+    try:
+        entries = [entry.name for entry in folder.iterdir()] if is_virtual(folder) else os.listdir(folder)  # noqa: PTH208 (speed)
+    except OSError:
+        return None
+    matches = sorted(entry for entry in entries if entry.lower() == name.lower())
+    return folder / matches[0] if matches else None
