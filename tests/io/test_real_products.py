@@ -21,7 +21,7 @@ from sartorch import io
         ("cd-pairs/Ottawa_1.bmp", (1, 350, 290), "amplitude", 0),
         ("cd-pairs/san_1.bmp", (1, 256, 256), "amplitude", 0),
         ("cd-pairs/san_2.bmp", (1, 256, 256), "amplitude", 0),
-        ("wake-assensar", (1, 700, 700), "amplitude", 0),
+        ("wake-assensar", (1, 700, 700), "amplitude", 61 * 21 / 700**2),  # The ship is painted over.
         ("cauchysar/CL1_cr.mat", (1, 700, 700), "amplitude", 0),
         ("cauchysar/TX_sing_urban.tif", (1, 650, 792), "amplitude", 0),
     ],
