@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from sartorch.linalg import dimension, map_planes, pack
 from sartorch.solvers.despeckler import Despeckler
+from sartorch.solvers.iterative import IterativeDespeckler
 from sartorch.solvers.mulog import MuLoG
 from sartorch.speckle.fields import as_planes
 from sartorch.speckle.log_channels import LogChannels
@@ -129,10 +130,12 @@ class SolverTraining(Training):
         """The logarithm of each iterate that the solver shows, the input and its mask, and their scale."""
         known = {"correlation": group["correlation"]} if "correlation" in group else None
         planes, mask, calibration = self.solver.prepare(group["noisy"], group["looks"], None, known)
-        if isinstance(self.solver, MuLoG):
-            iterates = list(self.solver.iterates(planes, mask, calibration))
+        solver = self.solver
+        if isinstance(solver, IterativeDespeckler):
+            problem, state = solver.begin(planes, mask, calibration)
+            iterates = [solver.to_logs(step.variable, problem) for step in solver.advance(problem, state)]
         else:
-            iterates = [map_planes("log", self.solver.restore(planes, mask, calibration))]
+            iterates = [map_planes("log", solver.restore(planes, mask, calibration))]
         # Nodata is free to drift, and must not overflow.
         return [logs * mask for logs in iterates], planes, mask, calibration.scale.view(-1, 1, 1, 1)
 

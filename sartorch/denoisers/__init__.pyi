@@ -1,6 +1,11 @@
+from .adapters import BM3D as BM3D
+from .adapters import Published as Published
 from .adapters import Rescaled as Rescaled
 from .adapters import bm3d as bm3d
 from .adapters import published as published
+from .channel_models import ChannelModel as ChannelModel
+from .channel_models import IsotropicChannels as IsotropicChannels
+from .channel_models import PrincipalChannels as PrincipalChannels
 from .checkpoints import load as load
 from .checkpoints import save as save
 from .networks import DnCNN as DnCNN
@@ -8,4 +13,6 @@ from .networks import DRUNet as DRUNet
 from .registry import resolve as resolve
 from .speckle_net import SpeckleNet as SpeckleNet
 from .total_variation import TV as TV
+from .unrolled import Context as Context
+from .unrolled import StagedDenoiser as StagedDenoiser
 from .unrolled import Unrolled as Unrolled

@@ -1,20 +1,21 @@
 """Denoisers made for photographs in [0, 1], put onto log channels, which are unbounded with unit noise."""
 
 import os
-import pickle
-from collections.abc import Callable
-from pathlib import Path
+from functools import cache
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
+from sartorch import checks
+from sartorch.denoisers.calling import Denoiser, denoise
+from sartorch.denoisers.checkpoints import load_plain_weights
+from sartorch.kernels.tracing import is_transformed
 from sartorch.speckle.smoothing import mirror
 
 # The noise level at which each network is called: the only one that DnCNN knows, and mid-range for DRUNet.
 _PUBLISHED = {"dncnn": ("DnCNN", 2 / 255), "drunet": ("DRUNet", 15 / 255)}
+_BM3D_LEVEL = 25 / 255
 
 
 class Rescaled(nn.Module):
@@ -29,16 +30,17 @@ class Rescaled(nn.Module):
         smallest: images are padded to at least this side, and to a multiple of ``multiple``.
     """
 
+    any_precision = True
+
     def __init__(
         self,
-        denoiser: Callable[[Tensor, Any], Tensor],
+        denoiser: Denoiser,
         level: float = 15 / 255,
         smallest: int = 1,
         multiple: int = 1,
     ) -> None:
         super().__init__()
-        if not level > 0:
-            raise ValueError(f"the noise level must be positive, not {level}")
+        checks.positive("the noise level", level)
         self.denoiser, self.level, self.smallest, self.multiple = denoiser, level, smallest, multiple
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
@@ -49,36 +51,53 @@ class Rescaled(nn.Module):
         margin = max(rows, columns)
         planes = mirror((x * gain + 0.5).flatten(0, 1)[:, None], margin)
         planes = planes[..., margin : margin + height + rows, margin : margin + width + columns].contiguous()
-        result = self.denoiser(planes.to(next(self.parameters(), x).dtype), self.level)
-        return (result[..., :height, :width].reshape(x.shape).to(x.dtype) - 0.5) / gain
+        result = denoise(self.denoiser, planes, planes.new_full((len(planes),), self.level), self.level)
+        return (result[..., :height, :width].reshape(x.shape) - 0.5) / gain
+
+
+class BM3D(Rescaled):
+    """deepinv's BM3D in native torch, on log channels. It is slow, and has no gradient."""
+
+    def __init__(self) -> None:
+        super().__init__(_bm3d_in_single_precision, _BM3D_LEVEL, smallest=48)
+
+
+class Published(Rescaled):
+    """deepinv's full-size grey ``dncnn`` or ``drunet``, untrained."""
+
+    def __init__(self, network: str) -> None:
+        from deepinv import models
+
+        name, level = _PUBLISHED[checks.one_of("architecture", network, _PUBLISHED)]
+        model = getattr(models, name)(1, 1, pretrained=None, device=torch.get_default_device())
+        super().__init__(model, level, smallest=32, multiple=8)
+        self.network = network
 
 
 def bm3d() -> Rescaled:
-    """deepinv's BM3D in native torch, on log channels. It is slow, and has no gradient."""
-    from deepinv.models import BM3D
-
-    network = BM3D(use_legacy=False)
-
-    def in_single_precision(x: Tensor, sigma: float) -> Tensor:
-        return network(x.detach().float(), sigma)
-
-    return Rescaled(in_single_precision, 25 / 255, smallest=48)
+    """:class:`BM3D`."""
+    return BM3D()
 
 
 def published(architecture: str, weights: str | os.PathLike[str] = "download") -> Rescaled:
     """deepinv's full-size grey ``dncnn`` or ``drunet``, with weights from a file or downloaded by deepinv."""
+    adapter = Published(architecture)
+    network: Any = adapter.denoiser
+    if weights == "download":
+        adapter.denoiser = type(network)(1, 1, pretrained="download")
+    else:
+        load_plain_weights(weights, network)
+    return adapter.eval()
+
+
+@cache
+def _bm3d() -> nn.Module:
     from deepinv import models
 
-    if architecture not in _PUBLISHED:
-        raise ValueError(f"unknown architecture {architecture!r}; choose from {', '.join(_PUBLISHED)}")
-    name, level = _PUBLISHED[architecture]
-    network = getattr(models, name)(1, 1, pretrained="download" if weights == "download" else None)
-    if weights != "download":
-        try:
-            safe = Path(weights).suffix == ".safetensors"
-            network.load_state_dict(
-                load_file(weights) if safe else torch.load(weights, "cpu", weights_only=True)
-            )
-        except (pickle.UnpicklingError, SafetensorError, RuntimeError, TypeError, EOFError):
-            raise ValueError(f"{weights} does not hold plain weights of deepinv's grey {name}") from None
-    return Rescaled(network.eval(), level, smallest=32, multiple=8)
+    return models.BM3D(use_legacy=False)
+
+
+def _bm3d_in_single_precision(x: Tensor, sigma: Tensor) -> Tensor:
+    if is_transformed():
+        raise ValueError("bm3d has no derivative and cannot be mapped; choose tv, dncnn or drunet")
+    return _bm3d()(x.detach().float(), _BM3D_LEVEL)

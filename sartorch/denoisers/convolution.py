@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sartorch.kernels import FusedOp, backend_name
+from sartorch.kernels.tracing import is_plain_call
 
 # The other builds are no faster than torch's own convolution, or have not been timed against it.
 _FAST_BUILDS = ("avx512", "avx2")
@@ -41,7 +42,8 @@ def _kernel_serves(features: Tensor, *others: Tensor) -> bool:
     tensors = (features, *others)
     trains = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     return (
-        all(tensor.is_cpu and tensor.dtype == torch.float32 for tensor in tensors)
+        is_plain_call()
+        and all(tensor.is_cpu and tensor.dtype == torch.float32 for tensor in tensors)
         and features.shape[1] % 16 == 0
         and not (trains or torch.is_autocast_enabled("cpu"))
         and backend_name() in _FAST_BUILDS

@@ -21,6 +21,7 @@ class _NoisePredictor(nn.Module):
     """
 
     alignment = 8
+    any_precision = True
 
     def correction(self, planes: Tensor) -> Tensor:
         raise NotImplementedError
@@ -64,4 +65,4 @@ class DRUNet(_NoisePredictor):
         # At any other size DRUNet splits the image by a rule of its own, or fails.
         extra_rows, extra_columns = (max(-side % 8, 32 - side) for side in (height, width))
         padded = functional.pad(planes, (0, extra_columns, 0, extra_rows))
-        return self.network(padded, _NOISE)[..., :height, :width]
+        return self.network(padded, padded.new_full((len(padded), 1, 1, 1), _NOISE))[..., :height, :width]

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sartorch.denoisers.channel_models import IsotropicChannels
 from sartorch.denoisers.convolution import convolve_and_add
 from sartorch.denoisers.layout import use_channels_last
 from sartorch.denoisers.unrolled import Context, StagedDenoiser
+from sartorch.kernels.tracing import is_plain_call, is_transformed
 from sartorch.speckle.smoothing import masked_blur
 
 _VIEWS = 7
@@ -33,6 +35,8 @@ class SpeckleNet(StagedDenoiser):
     one is kept in all. The network never sees the level of the power, and is told the looks and the
     correlation of the speckle. ``widths`` are the features at 1/2, 1/4, ... of the resolution.
     """
+
+    channel_model = IsotropicChannels()
 
     def __init__(self, stages: int = 4, widths: Sequence[int] = (32, 48, 64)) -> None:
         super().__init__(stages)
@@ -101,7 +105,8 @@ def _views(planes: Tensor, gain: float) -> Tensor:
     signals = (2 * down, 2 * right, gain * residual, logs / 2, size / 2)
     compressed = [signal * signal.abs().div_(4).add_(1).rsqrt_() for signal in signals]
     views = torch.stack([*compressed, (2 * own).tanh(), torch.ones_like(mask)], 1).mul_(mask[:, None])
-    return views.contiguous(memory_format=torch.channels_last)
+    # vmap knows no memory formats.
+    return views if is_transformed() else views.contiguous(memory_format=torch.channels_last)
 
 
 def _halve(planes: Tensor) -> Tensor:
@@ -130,7 +135,7 @@ class _GatedBlock(nn.Module):
         bias = self.bias(embedding).flatten(0, 1)[..., None, None]
         hidden = convolve_and_add(features, self.first.weight, bias)
         hidden = hidden.permute(0, 2, 3, 1).unflatten(0, embedding.shape[:2])
-        if hidden.requires_grad or not hidden.is_cpu:
+        if hidden.requires_grad or not hidden.is_cpu or not is_plain_call():
             hidden = hidden * self._gate(hidden)
         else:
             for band in hidden.split(max(_CACHED_VALUES // hidden[:, :, 0].numel(), 1), 2):

@@ -1,11 +1,14 @@
-"""Denoisers that know which iteration of MuLoG they serve, and carry that iteration's settings."""
+"""Denoisers that know which iteration they serve, and carry that iteration's settings."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from sartorch import checks
+from sartorch.denoisers.calling import Denoiser, denoise_planes
+from sartorch.denoisers.channel_models import ChannelModel, PrincipalChannels
 
 
 class Context(NamedTuple):
@@ -22,13 +25,19 @@ class Context(NamedTuple):
 
 
 class StagedDenoiser(nn.Module):
-    """Base of denoisers with a learnable stage per iteration. ``log_beta`` scales each stage's beta."""
+    """Base of denoisers with a learnable stage per iteration of MuLoG. A subclass writes :meth:`step`.
+
+    ``log_beta`` scales each stage's beta. With ``channel_model = IsotropicChannels()``, MuLoG treats a
+    network as it does the default one.
+    """
+
+    channel_model: ChannelModel = PrincipalChannels()
+    #: Whether MuLoG raises beta when the iterates stall. A learnt beta needs no such help.
+    adapts_beta = False
 
     def __init__(self, stages: int) -> None:
         super().__init__()
-        if stages < 1:
-            raise ValueError(f"a denoiser needs at least one stage, not {stages}")
-        self.stages = stages
+        self.stages = checks.whole("stages", stages)
         self.log_beta = nn.Parameter(torch.zeros(stages))
 
     def step(
@@ -41,6 +50,24 @@ class StagedDenoiser(nn.Module):
         """Iterations beyond the last stage repeat it."""
         return min(iteration, self.stages - 1)
 
+    def beta(self, iteration: int, plain: Tensor) -> Tensor:
+        """This iteration's beta ``(B,)``, from the paper's."""
+        return plain * self.log_beta[self.stage_of(iteration)].to(plain.dtype).exp()
+
+    def iterations(self, asked: int | None) -> int:
+        """How many iterations MuLoG runs. A stage that gives the result cannot go on from that result."""
+        if asked is None:
+            return self.stages
+        return min(asked, self.stages) if self.channel_model.ends_with_denoiser else asked
+
+    def unrolled(self, iterations: int, tied: bool) -> "StagedDenoiser":
+        """This denoiser with a stage for each iteration, and unless ``tied`` with weights for each."""
+        if iterations > self.stages:
+            raise ValueError(
+                f"this {type(self).__name__} has {self.stages} stages, so it cannot learn {iterations} iterations"
+            )
+        return self
+
 
 class Unrolled(StagedDenoiser):
     """A Gaussian denoiser with a learnable beta and sigma per iteration.
@@ -48,36 +75,91 @@ class Unrolled(StagedDenoiser):
     With ``tied=False`` every iteration gets its own copy of the weights.
     """
 
-    def __init__(self, denoiser: Callable[[Tensor, Any], Tensor], stages: int = 6, tied: bool = True) -> None:
+    def __init__(self, denoiser: Denoiser, stages: int = 6, tied: bool = True) -> None:
         super().__init__(stages)
-        self.tied = tied
+        if isinstance(denoiser, StagedDenoiser):
+            raise ValueError(f"this {type(denoiser).__name__} is unrolled already")
+        self.tied, self.channel_model = tied, Plain(denoiser).channel_model
         module = denoiser if isinstance(denoiser, nn.Module) else _Function(denoiser)
-        self.copies = nn.ModuleList([module] if tied else [copy.deepcopy(module) for _ in range(stages)])
+        self.copies = nn.ModuleList([module] if tied else Untied(module, stages))
         self.log_sigma = nn.Parameter(torch.zeros(stages))
+
+    @property
+    def denoiser(self) -> nn.Module:
+        """The first iteration's denoiser."""
+        return self.copies[0]
 
     def step(
         self, iteration: int, channels: Tensor, sigma: Tensor, context: Context, memory: Any
     ) -> tuple[Tensor, Any]:
         stage = self.stage_of(iteration)
         denoiser = self.copies[0 if self.tied else stage]
-        return denoise_planes(denoiser, channels, sigma * self.log_sigma[stage].exp()), None
+        return denoise_planes(denoiser, channels, sigma * self.log_sigma[stage].to(sigma.dtype).exp()), None
+
+    def iterations(self, asked: int | None) -> int:
+        return self.stages if asked is None else asked
+
+    def unrolled(self, iterations: int, tied: bool) -> "Unrolled":
+        """New stages start as the last one, so the result is unchanged until they are trained."""
+        if iterations <= self.stages and (tied or not self.tied):
+            return self
+        longer = Unrolled(self.denoiser, max(iterations, self.stages), tied and self.tied)
+        origins = [self.stage_of(stage) for stage in range(longer.stages)]
+        longer.log_beta = nn.Parameter(self.log_beta.detach()[origins])
+        longer.log_sigma = nn.Parameter(self.log_sigma.detach()[origins])
+        if not self.tied:
+            longer.copies = nn.ModuleList(copy.deepcopy(self.copies[stage]) for stage in origins)
+        return longer
 
 
-def denoise_planes(denoiser: Callable[[Tensor, Any], Tensor], channels: Tensor, sigma: Tensor) -> Tensor:
-    """Pass each plane of ``(B, C, H, W)`` as a grey image of its own, with its image's ``sigma`` ``(B,)``.
+class Plain:
+    """Any ``denoiser(x, sigma)``, behind the methods of :class:`StagedDenoiser`."""
 
-    Sigma goes as ``(B*C, 1, 1, 1)``, which deepinv accepts and which broadcasts in a plain function.
-    """
-    planes = channels.flatten(0, 1)[:, None]
-    result = denoiser(planes, sigma[:, None].expand(channels.shape[:2]).reshape(-1, 1, 1, 1))
-    if not isinstance(result, Tensor) or result.shape != planes.shape:
-        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"the denoiser returned {found} for a tensor of shape {tuple(planes.shape)}")
-    return result.reshape(channels.shape).to(channels.dtype)
+    adapts_beta = True
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        self.denoiser = denoiser
+        self.channel_model: ChannelModel = getattr(denoiser, "channel_model", StagedDenoiser.channel_model)
+
+    def step(
+        self, iteration: int, channels: Tensor, sigma: Tensor, context: Context, memory: Any
+    ) -> tuple[Tensor, Any]:
+        return denoise_planes(self.denoiser, channels, sigma), None
+
+    def beta(self, iteration: int, plain: Tensor) -> Tensor:
+        return plain
+
+    def iterations(self, asked: int | None) -> int:
+        return 6 if asked is None else asked
+
+    def unrolled(self, iterations: int, tied: bool) -> Unrolled:
+        return Unrolled(self.denoiser, iterations, tied)
+
+
+def as_staged(denoiser: Any) -> StagedDenoiser | Plain:
+    """Any denoiser as MuLoG sees it."""
+    return denoiser if isinstance(denoiser, StagedDenoiser) else Plain(denoiser)
+
+
+class Untied(nn.ModuleList):
+    """A copy of a module for each iteration."""
+
+    def __init__(self, module: nn.Module, iterations: int) -> None:
+        super().__init__(copy.deepcopy(module) for _ in range(iterations))
+
+
+def untie(part: Any, iterations: int) -> Any:
+    """A solver's denoiser or prior with weights of its own for each iteration, if it is a module."""
+    return Untied(part, iterations) if isinstance(part, nn.Module) else part
+
+
+def of_iteration(part: Any, iteration: int) -> Any:
+    """What serves an iteration, of a part that may have been untied."""
+    return part[iteration] if isinstance(part, Untied) else part
 
 
 class _Function(nn.Module):
-    def __init__(self, function: Callable[[Tensor, Any], Tensor]) -> None:
+    def __init__(self, function: Denoiser) -> None:
         super().__init__()
         self.function = function
 

@@ -6,6 +6,7 @@ from .priors import GMC as GMC
 from .priors import L1 as L1
 from .priors import Cauchy as Cauchy
 from .priors import TotalVariation as TotalVariation
+from .subband_prior import OnSubbands as OnSubbands
 from .total_variation import tv as tv
 from .wishart_likelihood import WishartProx as WishartProx
 from .wishart_likelihood import wishart as wishart

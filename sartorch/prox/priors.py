@@ -4,12 +4,14 @@ They follow deepinv's convention: ``prior(x)`` is the penalty ``(B,)``, and in `
 the name ``gamma`` means the step. Any setting may be an ``nn.Parameter``.
 """
 
-import math
+from typing import Any
 
 import torch
 from deepinv.optim import Prior
 from torch import Tensor
 
+from sartorch import checks
+from sartorch.kernels.tracing import has_values
 from sartorch.prox.cauchy_penalty import Scalar, cauchy
 from sartorch.prox.total_variation import gradient, tv_with_dual
 
@@ -18,12 +20,24 @@ class _Penalty(Prior):
     def __init__(self, weight: Scalar = 1.0) -> None:
         super().__init__()
         self.explicit_prior = True
-        self.weight = _positive("weight", weight)
+        self.weight = checks.positive("weight", weight)
 
     def forward(self, x: Tensor, g_param: Scalar | None = None, reduce: bool = False) -> Tensor:
         """The penalty of each item, or with ``reduce`` their sum."""
         values = self.fn(x, g_param)
         return values.sum() if reduce else values
+
+    def backward_step(self, x: Tensor, step: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        """The prox, and what its next call may start from."""
+        return self.prox(x, gamma=step), None
+
+    def penalty(self, x: Tensor, step: Tensor) -> Tensor | None:
+        """The penalty ``(B,)`` that goes with this step."""
+        return self(x)
+
+    def bend(self, step: Tensor) -> Scalar:
+        """The penalty's largest negative curvature."""
+        return 0.0
 
 
 class Cauchy(_Penalty):
@@ -35,8 +49,8 @@ class Cauchy(_Penalty):
 
     def __init__(self, gamma: Scalar | None = None, weight: Scalar = 1.0, margin: Scalar = 1.0) -> None:
         super().__init__(weight)
-        self.gamma = None if gamma is None else _positive("gamma", gamma)
-        self.margin = _positive("margin", margin)
+        self.gamma = checks.positive("gamma", gamma)
+        self.margin = checks.positive("margin", margin)
 
     def least_gamma(self, step: Scalar) -> Scalar:
         """The bound of the paper's Theorem 1."""
@@ -53,6 +67,22 @@ class Cauchy(_Penalty):
     def prox(self, x: Tensor, g_param: Scalar | None = None, *, gamma: Scalar = 1.0) -> Tensor:
         return cauchy(x, self.gamma_for(gamma) if g_param is None else g_param, self.weight * gamma)
 
+    def penalty(self, x: Tensor, step: Tensor) -> Tensor | None:
+        return self(x, self.gamma_for(step))
+
+    def bend(self, step: Tensor) -> Scalar:
+        """A scale at which the prox of this step would not be convex is refused."""
+        gamma = self.gamma_for(step)
+        if self.gamma is not None or isinstance(self.margin, Tensor) or self.margin < 1:
+            least = torch.as_tensor(self.least_gamma(step))
+            too_sharp = gamma < least * (1 - 1e-6)
+            if has_values(too_sharp) and too_sharp.any():
+                raise ValueError(
+                    f"gamma = {torch.as_tensor(gamma).min():.4g} is below sqrt(step)/2 = {least.max():.4g}, "
+                    "so the Cauchy prox is not convex; raise gamma, shorten the step, or leave gamma unset"
+                )
+        return self.weight / (4 * gamma**2)
+
 
 class L1(_Penalty):
     """``weight * sum(|x|)``, whose prox is the soft threshold."""
@@ -68,9 +98,11 @@ class GMC(_Penalty):
     """Selesnick's generalised minimax-concave penalty, ``weight |x|_1`` less a Huber-like envelope.
 
     The envelope is ``min_v weight |v|_1 + concavity |A (x - v)|^2 / (2 sigma^2)``, and the whole cost stays
-    convex for ``concavity`` in [0, 1). ``ForwardBackward`` supplies A and sigma. Alone, the prior takes both
-    as 1, and its prox is the firm threshold.
+    convex for ``concavity`` in [0, 1). The solver ``SaddlePoint`` supplies A and sigma. Alone, the prior
+    takes both as 1, and its prox is the firm threshold.
     """
+
+    needs_saddle_point = True
 
     def __init__(self, weight: Scalar = 1.0, concavity: float = 0.8) -> None:
         super().__init__(weight)
@@ -106,6 +138,9 @@ class TotalVariation(_Penalty):
     def prox(self, x: Tensor, g_param: object = None, *, gamma: Scalar = 1.0) -> Tensor:
         return self.warm_prox(x, gamma, None)[0]
 
+    def backward_step(self, x: Tensor, step: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        return self.warm_prox(x, step, memory)
+
     def warm_prox(self, x: Tensor, step: Scalar, dual: Tensor | None) -> tuple[Tensor, Tensor]:
         """The prox from the dual of an earlier call, and the new dual."""
         result, dual = tv_with_dual(to_parts(x), self.weight * step, self.iterations, dual)
@@ -129,9 +164,3 @@ def from_parts(parts: Tensor, like: Tensor) -> Tensor:
 
 def _total(values: Tensor) -> Tensor:
     return values.reshape(len(values), -1).sum(1)
-
-
-def _positive(name: str, value: Scalar) -> Scalar:
-    if not isinstance(value, Tensor) and not 0 < value < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {value}")
-    return value

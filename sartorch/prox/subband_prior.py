@@ -21,6 +21,10 @@ class OnSubbands(Prior):
         super().__init__()
         self.prior, self.frame = prior, WaveletFrame(wavelet, levels)
 
+    def settings(self) -> dict[str, object]:
+        """The arguments that are not attributes of the same name, for saving."""
+        return {"wavelet": self.frame.wavelet, "levels": self.frame.levels}
+
     def prox(self, x: Tensor, g_param: object = None, *, gamma: Scalar = 1.0) -> Tensor:
         margin, step = self.frame.reach, gamma
         if isinstance(step, torch.Tensor):

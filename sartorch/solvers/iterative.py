@@ -1,19 +1,21 @@
-"""Despecklers that iterate until an image settles: the stop rule, its use in tiles, and the history."""
+"""Despecklers that iterate: the solver contract on checked and scaled planes, and its use in tiles."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from sartorch.linalg.functions import map_planes
+from sartorch.solvers.base import History as History
+from sartorch.solvers.base import Solver, Start
 from sartorch.solvers.despeckler import Calibration, Despeckler
-from sartorch.speckle.fields import has_values, known_true
 
 
 class Iterate(NamedTuple):
-    """One iteration's outcome. The figures are ``(B,)``, and are computed only if they are asked for."""
+    """One iteration on prepared planes. The figures are ``(B,)``, and are computed if they are asked for."""
 
     variable: Tensor
     to_planes: Callable[[Tensor], Tensor]
@@ -21,90 +23,61 @@ class Iterate(NamedTuple):
     residual: Callable[[], Tensor]
 
 
-class History(NamedTuple):
-    """The result of a run, with the ``objective`` and the ``residual`` after each iteration.
+class IterativeDespeckler(Despeckler, Solver):
+    """A subclass writes :meth:`begin` and :meth:`to_planes` in place of ``restore`` and ``start``.
 
-    Both are ``(most iterations, B)``, and NaN after an image has stopped. ``iterations`` is ``(B,)``.
+    A tile cannot know when its scene would have stopped. So with a tolerance :meth:`calibrate` runs the
+    solver on its sample, and the tiles then do that many iterations.
     """
 
-    estimate: Tensor
-    objective: Tensor
-    residual: Tensor
-    iterations: Tensor
-
-
-class IterativeDespeckler(Despeckler):
-    """Stops each image on its own, once its residual is below ``tolerance``, or after ``iterations``.
-
-    A tile cannot know when its scene would have stopped. So :meth:`calibrate` runs the solver on its
-    sample, and the tiles then do that many iterations. A tolerance of 0 always does all of them, and
-    never waits for a GPU.
-    """
-
-    def __init__(self, iterations: int, tolerance: float) -> None:
-        super().__init__()
-        if not isinstance(iterations, int) or iterations < 1:
-            raise ValueError(f"iterations must be a whole number of at least 1, not {iterations!r}")
-        if not tolerance >= 0:
-            raise ValueError(f"the tolerance must not be negative, not {tolerance}")
-        self.iterations, self.tolerance = iterations, tolerance
-
-    def iterates(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Iterator[Iterate]:
-        """At least ``iterations`` iterates, for the arguments of :meth:`restore`."""
+    def begin(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> tuple[Any, Any]:
+        """The problem, which holds the ``calibration``, and the first state, for those of ``restore``."""
         raise NotImplementedError
 
+    def to_planes(self, variable: Tensor, problem: Any) -> Tensor:
+        """The covariances ``(B, D*D, H, W)`` that a variable stands for."""
+        raise NotImplementedError
+
+    def to_logs(self, variable: Tensor, problem: Any) -> Tensor:
+        """Their logarithms, which is what training scores."""
+        return map_planes("log", self.to_planes(variable, problem))
+
+    def start(
+        self, data: Tensor, looks: Any = None, calibration: Calibration | None = None, **options: Any
+    ) -> Start:
+        planes, mask, fitted = self.prepare(data, looks, calibration, **options)
+        problem, state = self.begin(planes, mask, fitted)
+        return Start(problem, state, lambda x: self.finish(self.to_planes(x, problem), mask, fitted, data))
+
     def restore(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:
-        return self._run(planes, mask, calibration)[0]
+        problem, state = self.begin(planes, mask, calibration)
+        return self.to_planes(self.run(problem, state).variable, problem)
 
-    def history(
-        self, data: Tensor, looks: float | Tensor | None = None, calibration: Calibration | None = None
-    ) -> History:
-        """Despeckle as a call does, and record every iteration."""
-        planes, mask, calibration = self.prepare(data, looks, calibration)
-        rows = []
-
-        def record(iterate: Iterate, going: Tensor) -> None:
-            with torch.no_grad():
-                rows.append(
-                    torch.where(going, torch.stack([iterate.objective(), iterate.residual()]), torch.nan)
-                )
-
-        restored, counts = self._run(planes, mask, calibration, record)
-        objective, residual = torch.stack(rows, 1)
-        return History(self.finish(restored, mask, calibration, data), objective, residual, counts)
-
-    def calibrate(self, sample: Tensor, looks: float | Tensor | None = None) -> Calibration:
-        planes, mask, calibration = self.prepare(sample, looks, None)
+    def calibrate(self, sample: Tensor, looks: Any = None, **options: Any) -> Calibration:
+        planes, mask, calibration = self.prepare(sample, looks, None, **options)
         if self.tolerance == 0:
             return calibration
         with torch.no_grad():
-            counts = self._run(planes, mask, calibration)[1]
+            counts = self.run(*self.begin(planes, mask, calibration)).counts
         return replace(calibration, fitted={**calibration.fitted, "iterations": counts})
 
-    def _run(
-        self,
-        planes: Tensor,
-        mask: Tensor,
-        calibration: Calibration,
-        observe: Callable[[Iterate, Tensor], None] | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        agreed = calibration.fitted.get("iterations")
-        going = torch.ones(len(planes), dtype=torch.bool, device=planes.device)
-        counts = torch.zeros_like(going, dtype=torch.int64)
-        variable = planes
-        for iterate in islice(self.iterates(planes, mask, calibration), self.iterations):
-            if observe:
-                observe(iterate, going)
-            if self.tolerance == 0 or known_true(going):
-                variable = iterate.variable
-            else:
-                variable = torch.where(going.view(-1, 1, 1, 1), iterate.variable, variable)
-            counts = counts + going
-            if self.tolerance > 0:
-                with torch.no_grad():
-                    going = going & (
-                        iterate.residual() > self.tolerance if agreed is None else counts < agreed
-                    )
-                if has_values(going) and not going.any():
-                    break
-        return iterate.to_planes(variable), counts
+    def agreed_counts(self, problem: Any) -> Tensor | None:
+        return problem.calibration.fitted.get("iterations")
+
+    def iterates(
+        self, data: Tensor, looks: Any = None, calibration: Calibration | None = None, **options: Any
+    ) -> Iterator[Any]:
+        """For the arguments of a call, the result as it stands after each iteration.
+
+        For those of ``restore``, told apart by their mask, it yields what :meth:`inner_iterate` gives.
+        """
+        if calibration is None or getattr(looks, "dtype", None) != torch.bool:
+            return super().iterates(data, looks, calibration, **options)
+        problem, state = self.begin(data, looks, calibration)
+        return (self.inner_iterate(progress.state, problem) for progress in self.advance(problem, state))
+
+    def inner_iterate(self, state: Any, problem: Any) -> Any:
+        """A state as an :class:`Iterate`."""
+        variable, to_planes = self.variable(state), partial(self.to_planes, problem=problem)
+        objective = partial(self.objective, variable, problem)
+        return Iterate(variable, to_planes, objective, partial(self.residual, state, problem))

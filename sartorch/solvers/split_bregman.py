@@ -2,25 +2,25 @@
 algorithm"."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
-from sartorch.denoisers.registry import DenoiserChoice, resolve
-from sartorch.denoisers.unrolled import StagedDenoiser, denoise_planes
+from sartorch import checks
+from sartorch.denoisers.calling import denoise_planes
+from sartorch.denoisers.registry import DenoiserChoice, resolve_gaussian
+from sartorch.denoisers.unrolled import of_iteration, untie
+from sartorch.kernels.tracing import known_true
 from sartorch.linalg.functions import map_planes
-from sartorch.linalg.packing import dimension, trace
+from sartorch.linalg.packing import dimension
 from sartorch.prox.gamma_likelihood import gamma_of_logs
 from sartorch.prox.total_variation import tv_with_dual
-from sartorch.prox.wishart_likelihood import wishart
+from sartorch.prox.wishart_likelihood import negative_log_likelihood, wishart
 from sartorch.solvers.despeckler import Calibration
-from sartorch.solvers.iterative import Iterate, IterativeDespeckler
-from sartorch.solvers.variational import check_positive, grain, valid_gradient
-from sartorch.speckle.fields import known_true
+from sartorch.solvers.iterative import IterativeDespeckler
+from sartorch.solvers.variational import grain, root_mean_square, valid_gradient
 from sartorch.speckle.initialisation import blended_estimate
 
 _TV_ITERATIONS, _DENOISER_ITERATIONS = 100, 8
@@ -40,6 +40,7 @@ class Problem(NamedTuple):
     #: The looks over the penalty at each pixel, and zero at nodata.
     data_weight: Tensor
     nearest_valid: Tensor | None
+    calibration: Calibration
 
 
 class State(NamedTuple):
@@ -72,11 +73,15 @@ class SplitBregman(IterativeDespeckler):
         tolerance: stop once the root mean square of ``z - u``, which is free of units, is below this.
         inner_iterations: of each TV step, which starts from the dual that the last one left.
         learnable: give each iteration a trainable gain on lambda and on tau. All iterations then run.
+        tied: if false, give each iteration its own copy of the denoiser's weights too.
+        checkpoint: save memory in training by computing each iteration again in the backward pass.
 
     >>> clean = SplitBregman()(torch.rand(2, 32, 32), looks=3)
     """
 
     halo = 48
+    learnt: ClassVar = {"log_gains": (2,)}
+    log_gains: Tensor | None
 
     def __init__(
         self,
@@ -88,21 +93,19 @@ class SplitBregman(IterativeDespeckler):
         tolerance: float = 5e-4,
         inner_iterations: int = 10,
         learnable: bool = False,
+        tied: bool = True,
+        checkpoint: bool = False,
     ) -> None:
         if iterations is None:
-            iterations = _TV_ITERATIONS if denoiser is None and not learnable else _DENOISER_ITERATIONS
-        super().__init__(iterations, 0 if learnable else tolerance)
-        check_positive("weight", weight)
-        check_positive("penalty", penalty)
-        check_positive("inner_iterations", inner_iterations)
-        self.weight, self.penalty, self.inner_iterations = weight, penalty, inner_iterations
-        self.denoiser = None if denoiser is None else resolve(denoiser)
-        if isinstance(self.denoiser, StagedDenoiser):
-            raise ValueError(
-                "this denoiser was trained inside MuLoG and works only there; try drunet or dncnn"
+            iterations = (
+                _TV_ITERATIONS if denoiser is None and tied and not learnable else _DENOISER_ITERATIONS
             )
-        self.alignment = 1 if denoiser is None else getattr(self.denoiser, "alignment", 8)
-        self.log_gains = nn.Parameter(torch.zeros(iterations, 2)) if learnable else None
+        super().__init__(iterations, tolerance, learnable=learnable, tied=tied, checkpoint=checkpoint)
+        self.weight, self.penalty = checks.positive("weight", weight), checks.positive("penalty", penalty)
+        self.inner_iterations = checks.whole("inner_iterations", inner_iterations)
+        chosen = None if denoiser is None else resolve_gaussian(denoiser, "split Bregman")
+        self.denoiser = chosen if tied else untie(chosen, iterations)
+        self.alignment = 1 if chosen is None else getattr(chosen, "alignment", 8)
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:
         looks = calibration.looks
@@ -110,7 +113,7 @@ class SplitBregman(IterativeDespeckler):
             return {"weight": torch.full_like(looks, self.weight or 1)}
         return {"weight": default_weight(looks, dimension(planes)) * grain(planes, mask, calibration)}
 
-    def iterates(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Iterator[Iterate]:
+    def begin(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> tuple[Problem, State]:
         is_matrix = dimension(planes) > 1
         logs = (
             map_planes("log", blended_estimate(planes, mask, calibration.looks))
@@ -120,13 +123,10 @@ class SplitBregman(IterativeDespeckler):
         looks, weight = calibration.looks.view(-1, 1, 1, 1), calibration.fitted["weight"].view(-1, 1, 1, 1)
         penalty = looks + 2 if self.penalty is None else torch.full_like(looks, self.penalty)
         nearest = None if known_true(mask) else _nearest_valid(mask)
-        problem = Problem(planes, logs, mask, looks, weight, penalty, looks / penalty * mask, nearest)
-        to_planes: Callable[[Tensor], Tensor] = partial(map_planes, "exp") if is_matrix else torch.exp
-        state = State(logs, logs, torch.zeros_like(logs), logs, None)
-        for iteration in range(self.iterations):
-            state = self.step(iteration, state, problem)
-            residual = partial(_root_mean_square, state.gap, None if nearest is None else mask)
-            yield Iterate(state.z, to_planes, partial(_objective, state.z, problem), residual)
+        problem = Problem(
+            planes, logs, mask, looks, weight, penalty, looks / penalty * mask, nearest, calibration
+        )
+        return problem, State(logs, logs, torch.zeros_like(logs), logs, None)
 
     def step(self, iteration: int, state: State, problem: Problem) -> State:
         """Lines 4, 6 and 3 of Algorithm 1. Line 3 comes last, since it leaves the noisy start unchanged."""
@@ -142,10 +142,8 @@ class SplitBregman(IterativeDespeckler):
             u, dual = tv_with_dual(v, weight, self.inner_iterations, state.dual)
         else:
             noise = problem.looks.polygamma(1).sqrt()
-            u, dual = (
-                noise * denoise_planes(self.denoiser, v / noise, (weight.sqrt() / noise).flatten()),
-                None,
-            )
+            denoiser, sigma = of_iteration(self.denoiser, iteration), (weight.sqrt() / noise).flatten()
+            u, dual = noise * denoise_planes(denoiser, v / noise, sigma), None
         # Line 6 makes b = u - v, so u + b is v mirrored in u.
         target = v.lerp(u, 2)
         if dimension(v) == 1:
@@ -155,24 +153,31 @@ class SplitBregman(IterativeDespeckler):
         gap = z - u
         return State(z, u, gap, v + gap, dual)
 
+    def variable(self, state: State) -> Tensor:
+        return state.z
+
+    def to_logs(self, variable: Tensor, problem: Problem) -> Tensor:
+        return variable
+
+    def to_planes(self, variable: Tensor, problem: Problem) -> Tensor:
+        return variable.exp() if dimension(variable) == 1 else map_planes("exp", variable)
+
+    def objective(self, variable: Tensor, problem: Problem) -> Tensor:
+        """Eq. 8, for the image divided by its typical power."""
+        cost = problem.looks * negative_log_likelihood(variable, problem.planes)
+        if self.denoiser is None:
+            cost = cost + problem.weight * valid_gradient(variable, problem.mask).norm(dim=2).sum(
+                1, keepdim=True
+            )
+        return (cost * problem.mask).sum((1, 2, 3))
+
+    def residual(self, state: State, problem: Problem) -> Tensor:
+        return root_mean_square(state.gap, None if problem.nearest_valid is None else problem.mask)
+
 
 def default_weight(looks: Tensor, size: int = 1) -> Tensor:
     """Lambda for white speckle at D = ``size``: a fit to the best ones on photographs and SAR scenes."""
     return 0.95 * looks**0.42 * size ** (1 / 3)
-
-
-def _objective(z: Tensor, problem: Problem) -> Tensor:
-    """Eq. 8, for the image divided by its typical power."""
-    misfit = trace(z) + (problem.planes * map_planes("exp", -z)).sum(1, keepdim=True)
-    variation = valid_gradient(z, problem.mask).norm(dim=2).sum(1, keepdim=True)
-    return ((problem.looks * misfit + problem.weight * variation) * problem.mask).sum((1, 2, 3))
-
-
-def _root_mean_square(planes: Tensor, mask: Tensor | None) -> Tensor:
-    if mask is None:
-        return planes.flatten(1).norm(dim=1) / math.sqrt(planes[0].numel())
-    count = planes.shape[1] * mask.sum((1, 2, 3)).clamp(min=1)
-    return (planes * mask).flatten(1).norm(dim=1) / count.sqrt()
 
 
 def _nearest_valid(mask: Tensor) -> Tensor:

@@ -1,4 +1,6 @@
-"""What the total-variation despecklers share."""
+"""What the iterative despecklers share."""
+
+import math
 
 from torch import Tensor
 
@@ -7,10 +9,12 @@ from sartorch.solvers.despeckler import Calibration
 from sartorch.speckle.estimation.correlation import estimate_correlation
 
 
-def check_positive(name: str, value: float | None) -> None:
-    """Refuse a setting that is given, and is not positive and finite."""
-    if value is not None and not 0 < value < float("inf"):
-        raise ValueError(f"{name} must be positive and finite, not {value}")
+def root_mean_square(planes: Tensor, mask: Tensor | None) -> Tensor:
+    """Of each image ``(B,)``, over the pixels in ``mask``, or else over all."""
+    if mask is None:
+        return planes.flatten(1).norm(dim=1) / math.sqrt(planes[0].numel())
+    count = planes.shape[1] * mask.sum((1, 2, 3)).clamp(min=1)
+    return (planes * mask).flatten(1).norm(dim=1) / count.sqrt()
 
 
 def grain(planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:

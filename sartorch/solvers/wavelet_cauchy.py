@@ -1,12 +1,12 @@
 """Despeckling by the Cauchy prox on the logarithm's sub-bands (Karakus and Achim, eqs. 7 to 12)."""
 
-import math
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch import checks
 from sartorch.operators.wavelet_frame import WaveletFrame
 from sartorch.prox.cauchy_penalty import cauchy
 from sartorch.solvers.despeckler import Calibration, Despeckler
@@ -42,11 +42,14 @@ class WaveletCauchy(Despeckler):
         self, weight: float = 1.5, wavelet: str = "haar", levels: int = 4, prior: "Prior | None" = None
     ) -> None:
         super().__init__()
-        if not 0 < weight < math.inf:
-            raise ValueError(f"weight must be positive and finite, not {weight}")
+        checks.positive("weight", weight)
         self.weight, self.prior, self.frame = weight, prior, WaveletFrame(wavelet, levels)
         self.margin = self.frame.reach + _WINDOW // 2 * 2**levels
         self.halo = FILL_RADIUS + _FILL[1] + _NEIGHBOURS[1] + self.margin + _MEAN[1]
+
+    def settings(self) -> dict[str, object]:
+        """The arguments that are not attributes of the same name, for saving."""
+        return {"wavelet": self.frame.wavelet, "levels": self.frame.levels}
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:
         _require_intensity(planes)

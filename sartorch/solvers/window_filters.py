@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch import checks
 from sartorch.linalg.packing import trace
 from sartorch.solvers.despeckler import Calibration, Despeckler
 from sartorch.speckle.conditioning import FILL_RADIUS
@@ -25,7 +26,7 @@ class Boxcar(Despeckler):
 
     def __init__(self, window: int = 5) -> None:
         super().__init__()
-        self.window = _checked_window(window, smallest=1)
+        self.window = checks.whole("window", window, odd=True)
         self.halo = FILL_RADIUS + window // 2
 
     def prepare(
@@ -56,7 +57,7 @@ class RefinedLee(Despeckler):
 
     def __init__(self, window: int = 7) -> None:
         super().__init__()
-        self.window = _checked_window(window, smallest=3)
+        self.window = checks.whole("window", window, least=3, odd=True)
         self.halo = FILL_RADIUS + window // 2
 
     def restore(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:
@@ -70,12 +71,6 @@ class RefinedLee(Despeckler):
         speckle = 1 / calibration.looks.view(-1, 1, 1, 1)
         variation = torch.maximum(sums[:, :1] / (count * squared_mean) - 1, speckle)
         return torch.lerp(mean, planes, (1 - speckle / variation) / (1 + speckle))
-
-
-def _checked_window(window: int, smallest: int) -> int:
-    if not isinstance(window, int) or window < smallest or window % 2 == 0:
-        raise ValueError(f"window must be an odd whole number of at least {smallest}, not {window!r}")
-    return window
 
 
 def _shifts(planes: Tensor, radius: int, stride: int = 1) -> dict[tuple[int, int], Tensor]:

@@ -4,24 +4,14 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
+from sartorch.kernels.tracing import has_values, known_true
 from sartorch.linalg.packing import pack, trace, unpack
 
 Array = TypeVar("Array")
 
 # Far above rounding, even that of half-precision storage, and far below any real asymmetry.
 HERMITIAN_TOLERANCE = 2e-3
-
-
-def has_values(tensor: Tensor) -> bool:
-    """False for fake and meta tensors, whose values cannot be checked."""
-    return not (tensor.is_meta or is_fake(tensor))
-
-
-def known_true(flags: Tensor) -> bool:
-    """Whether all flags are true, asked only on the CPU, where it costs no wait. For skipping idle work."""
-    return flags.is_cpu and has_values(flags) and bool(flags.all())
 
 
 def covariance(vectors: Array) -> Array:

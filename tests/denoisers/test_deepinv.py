@@ -35,7 +35,7 @@ def test_the_adapter_shows_a_denoiser_the_noise_level_that_it_knows():
     adapter = denoisers.Rescaled(lambda x, sigma: seen.append((x, sigma)) or x, level=0.1)
     torch.testing.assert_close(adapter(noise, torch.tensor([0.5, 3.0])), noise)
     ((planes, sigma),) = seen
-    assert planes.std((1, 2, 3)).tolist() == pytest.approx([sigma] * 6, rel=0.05)
+    assert planes.std((1, 2, 3)).tolist() == pytest.approx(sigma.flatten().tolist(), rel=0.05)
     assert planes.mean() == pytest.approx(0.5, abs=0.01)
 
 

@@ -1,15 +1,13 @@
 """Fig. 7 of the MuLoG paper: the 2017 method beside the exact derivatives, as the looks grow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from sartorch import metrics, speckle
-from sartorch.solvers.despeckler import Calibration
 from sartorch.solvers.mulog import MuLoG, Problem, State
 from train.studies.penalty_tables import Row, write_table
 
@@ -17,12 +15,8 @@ from train.studies.penalty_tables import Row, write_table
 class _ApproximateGradientOnly(MuLoG):
     """The 2017 gradient on the observed covariance, to tell its effect from the 2017 data term's."""
 
-    def iterates(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Iterator[Tensor]:
-        self.observed = planes
-        return super().iterates(planes, mask, calibration)
-
     def step(self, iteration: int, state: State, problem: Problem) -> State:
-        return super().step(iteration, state, problem._replace(covariance=self.observed))
+        return super().step(iteration, state, problem._replace(covariance=problem.planes))
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from sartorch.kernels.fused import FusedOp
 from sartorch.linalg.functions import expm_second_derivative, map_planes
-from sartorch.linalg.packing import dimension, identity, pack, unpack
+from sartorch.linalg.packing import dimension, identity, pack, trace, unpack
 from sartorch.prox.wishart_likelihood.newton import midpoint_descent, newton, solve
 from sartorch.prox.wishart_likelihood.objective import WishartObjective, apply_metric, dot
 
@@ -48,6 +48,11 @@ def wishart(
     tolerance = 1e-3 if target.dtype == torch.float32 else 1e-9
     settings = [metric.shape[-1] == 1, tolerance, steps]
     return _PROX([target, covariance, looks, metric], dimension(target), settings)[0]
+
+
+def negative_log_likelihood(logs: Tensor, covariance: Tensor) -> Tensor:
+    """``tr(X + C exp(-X))`` ``(B, 1, H, W)``, per look, for planes of X and C."""
+    return trace(logs) + dot(covariance, map_planes("exp", -logs))
 
 
 class WishartProx(nn.Module):

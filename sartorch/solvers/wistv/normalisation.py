@@ -15,7 +15,7 @@ from sartorch.solvers.split_bregman import SplitBregman, default_weight
 from sartorch.speckle.smoothing import masked_blur
 
 _RADIUS = 8
-_SPAN_ITERATIONS = 15
+_SPAN_SOLVER = SplitBregman(iterations=15, tolerance=0)
 
 
 class Normalised(NamedTuple):
@@ -80,7 +80,7 @@ def _despeckled_power(planes: Tensor, mask: Tensor, looks: Tensor, grain: Tensor
     calibration = Calibration(
         span_looks, torch.ones_like(looks), {"weight": grain * default_weight(span_looks)}
     )
-    return SplitBregman(iterations=_SPAN_ITERATIONS, tolerance=0).restore(_power(planes), mask, calibration)
+    return _SPAN_SOLVER.restore(_power(planes), mask, calibration)
 
 
 def _with_power_of(observed: Tensor, estimate: Tensor, mask: Tensor) -> Tensor:

@@ -1,22 +1,33 @@
 """WisTV-FRAM: Nie, Zhang, Chen and Qiao, "A new algorithm for optimizing TV-based PolSAR despeckling
 model"."""
 
-from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.linalg.functions import map_planes
-from sartorch.linalg.packing import dimension, identity, trace, unpack
+from sartorch.linalg.packing import dimension, identity, unpack
+from sartorch.prox.wishart_likelihood import negative_log_likelihood
 from sartorch.solvers.despeckler import Calibration
-from sartorch.solvers.iterative import Iterate, IterativeDespeckler
-from sartorch.solvers.variational import check_positive, grain, valid_gradient
+from sartorch.solvers.iterative import IterativeDespeckler
+from sartorch.solvers.variational import grain, valid_gradient
 from sartorch.solvers.wistv.normalisation import by_pilot, by_sigmoid, sigmoid_slope
 from sartorch.solvers.wistv.steps import dual_step, pack_factor, primal_step
 
 NORMALISATIONS = ("pilot", "sigmoid")
+
+
+class Problem(NamedTuple):
+    """The normalised data, lambda ``(B, 1, H, W)``, which is zero at nodata, and the way back to the data."""
+
+    data: Tensor
+    weight: Tensor
+    mask: Tensor
+    undo: Callable[[Tensor], Tensor]
+    calibration: Calibration
 
 
 class State(NamedTuple):
@@ -47,11 +58,16 @@ class WisTV(IterativeDespeckler):
         normalisation: ``pilot`` whitens each pixel by a first estimate, and ``sigmoid`` is eqs. 3 and 4.
         iterations: the most iterations.
         tolerance: stop once the relative change of C is below this.
+        learnable: give each iteration a trainable gain on lambda. All iterations then run.
+        tied: there are no other weights to untie, so false is the same as ``learnable``.
+        checkpoint: save memory in training by computing each iteration again in the backward pass.
 
     >>> clean = WisTV()(torch.eye(3, dtype=torch.complex64).expand(16, 16, 3, 3), looks=4)
     """
 
     halo = 48
+    learnt: ClassVar = {"log_gains": ()}
+    log_gains: Tensor | None
 
     def __init__(
         self,
@@ -62,14 +78,14 @@ class WisTV(IterativeDespeckler):
         iterations: int = 60,
         *,
         tolerance: float = 1e-3,
+        learnable: bool = False,
+        tied: bool = True,
+        checkpoint: bool = False,
     ) -> None:
-        super().__init__(iterations, tolerance)
+        super().__init__(iterations, tolerance, learnable=learnable, tied=tied, checkpoint=checkpoint)
         for name, value in {"weight": weight, "delta": delta, "rho": rho}.items():
-            check_positive(name, value)
-        if normalisation not in NORMALISATIONS:
-            raise ValueError(
-                f"unknown normalisation {normalisation!r}; choose from {', '.join(NORMALISATIONS)}"
-            )
+            checks.positive(name, value)
+        checks.one_of("normalisation", normalisation, NORMALISATIONS)
         if normalisation == "pilot" and delta >= 1:
             raise ValueError(f"delta must be below 1, the level of the normalised data, not {delta}")
         self.weight, self.delta, self.rho, self.normalisation = weight, delta, rho, normalisation
@@ -85,7 +101,7 @@ class WisTV(IterativeDespeckler):
             fitted["grain"] = grain(planes, mask, calibration)
         return fitted
 
-    def iterates(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Iterator[Iterate]:
+    def begin(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> tuple[Problem, State]:
         looks, fitted = calibration.looks, calibration.fitted
         if self.normalisation == "pilot":
             data, start, undo = by_pilot(planes, mask, looks, fitted["grain"], self.delta)
@@ -103,28 +119,33 @@ class WisTV(IterativeDespeckler):
             start + self.delta * identity(start),
         )
         state = State(factor, torch.zeros_like(factor), covariance, covariance)
-        for _ in range(self.iterations):
-            state = self.step(state, data, weight)
-            objective = partial(_objective, state.covariance, data, weight)
-            yield Iterate(state.covariance, undo, objective, partial(_relative_change, state, mask))
+        return Problem(data, weight, mask, undo, calibration), state
 
-    def step(self, state: State, data: Tensor, weight: Tensor) -> State:
-        """Lines 5 to 7 of Algorithm 1. ``weight`` ``(B, 1, H, W)`` is lambda, and zero at nodata."""
+    def step(self, iteration: int, state: State, problem: Problem) -> State:
+        """Lines 5 to 7 of Algorithm 1."""
+        weight = problem.weight
+        if self.log_gains is not None:
+            weight = weight * self.log_gains[iteration].to(weight.dtype).exp()
         dual = dual_step(state.dual, state.covariance, state.previous, weight, self.rho)
-        factor, covariance = primal_step(state.factor, data, dual, weight, self.rho, self.delta)
+        factor, covariance = primal_step(state.factor, problem.data, dual, weight, self.rho, self.delta)
         return State(factor, dual, covariance, state.covariance)
 
+    def variable(self, state: State) -> Tensor:
+        return state.covariance
 
-def _objective(covariance: Tensor, data: Tensor, weight: Tensor) -> Tensor:
-    """Eq. 5."""
-    logs = map_planes("log", covariance)
-    misfit = trace(logs) + (map_planes("exp", -logs) * data).sum(1, keepdim=True)
-    variation = valid_gradient(covariance, weight > 0).square().sum((1, 2)).sqrt()
-    return (weight * misfit).sum((1, 2, 3)) + variation.sum((1, 2))
+    def to_planes(self, variable: Tensor, problem: Problem) -> Tensor:
+        return problem.undo(variable)
 
+    def objective(self, variable: Tensor, problem: Problem) -> Tensor:
+        """Eq. 5."""
+        misfit = negative_log_likelihood(map_planes("log", variable), problem.data)
+        variation = valid_gradient(variable, problem.mask).square().sum((1, 2)).sqrt()
+        return (problem.weight * misfit).sum((1, 2, 3)) + variation.sum((1, 2))
 
-def _relative_change(state: State, mask: Tensor) -> Tensor:
-    change, size = (
-        (x * mask).flatten(1).norm(dim=1) for x in (state.covariance - state.previous, state.previous)
-    )
-    return change / size.clamp(min=torch.finfo(size.dtype).tiny)
+    def residual(self, state: State, problem: Problem) -> Tensor:
+        """The relative change of C."""
+        change, size = (
+            (x * problem.mask).flatten(1).norm(dim=1)
+            for x in (state.covariance - state.previous, state.previous)
+        )
+        return change / size.clamp(min=torch.finfo(size.dtype).tiny)

@@ -1,0 +1,33 @@
+"""What code may do with a tensor under ``torch.compile``, ``torch.func`` and fake tensors."""
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+
+
+def is_transformed() -> bool:
+    """Whether a transform of ``torch.func``, or forward-mode differentiation, is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_plain_call() -> bool:
+    """Whether code runs as written: neither compiled nor transformed. Shortcuts in place need that."""
+    return not (torch.compiler.is_compiling() or is_transformed())
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may branch on the values: not if fake, meta, compiled or mapped by ``vmap``."""
+    if torch.compiler.is_compiling():
+        return False
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            return False
+        tensor = _functorch.get_unwrapped(tensor)
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def known_true(flags: Tensor) -> bool:
+    """Whether all flags are true, asked only on the CPU, where it costs no wait. For skipping idle work."""
+    return flags.is_cpu and has_values(flags) and bool(flags.all())
