@@ -61,7 +61,7 @@ def save(
 
 
 def load(path: File, into: nn.Module | None = None, *, classes: Iterable[Any] = ()) -> nn.Module:
-    """The denoiser that a file describes. It may use your ``classes``; or build it, and pass it as ``into``."""
+    """The denoiser that a file describes. Pass any ``classes`` of your own, or a built one as ``into``."""
     description, tensors = read(path)
     with explained(path):
         if into is None:
@@ -131,9 +131,9 @@ def explained(path: File) -> Iterator[None]:
         if module.startswith("sartorch."):
             advice = "this file lacks its settings, so build one and call load(path, into=it)"
         elif module:
-            advice = f"a file imports nothing, so name the class as in {module}:{name}:{path}, or use load(path, into=it)"
+            advice = f"a file imports nothing, so name it as {module}:{name}:{path}, or load(path, into=it)"
         else:
-            advice = "a solver needs sartorch.solvers.load(path) or load(path, into=it), and a newer class an upgrade"
+            advice = "a solver needs solvers.load(path) or load(path, into=it), and a newer class an upgrade"
         raise ValueError(f"cannot load {path}: it holds a {name}; {advice}") from None
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError, ValueError) as error:
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())[:300]}") from None

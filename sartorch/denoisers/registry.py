@@ -23,7 +23,7 @@ def resolve(choice: DenoiserChoice) -> Denoiser:
 
     The names are ``default``, ``tv``, ``dncnn``, ``drunet``, ``bm3d``, and ``deepinv:dncnn`` or
     ``deepinv:drunet``, which download deepinv's published weights. A class of your own is
-    ``pkg.module:Class``, or an entry point of the group ``sartorch.denoisers``; add ``:FILE`` for its weights.
+    ``pkg.module:Class``, or an entry point of the group ``sartorch.denoisers``; ``:FILE`` adds weights.
     """
     if isinstance(choice, type):
         raise ValueError(f"the denoiser {choice.__name__} is a class; pass an instance of it")

@@ -64,7 +64,7 @@ class StagedDenoiser(nn.Module):
         """This denoiser with a stage for each iteration, and unless ``tied`` with weights for each."""
         if iterations > self.stages:
             raise ValueError(
-                f"this {type(self).__name__} has {self.stages} stages, so it cannot learn {iterations} iterations"
+                f"this {type(self).__name__} has {self.stages} stages, and cannot learn {iterations}"
             )
         return self
 

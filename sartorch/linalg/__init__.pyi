@@ -2,13 +2,17 @@ from .decomposition import eigh as eigh
 from .functions import expm as expm
 from .functions import expm_derivative as expm_derivative
 from .functions import expm_second_derivative as expm_second_derivative
+from .functions import invsqrtm as invsqrtm
 from .functions import logm as logm
 from .functions import map_planes as map_planes
+from .functions import powm as powm
 from .functions import sqrtm as sqrtm
 from .modules import Eigh as Eigh
 from .modules import Expm as Expm
 from .modules import ExpmDerivative as ExpmDerivative
+from .modules import Invsqrtm as Invsqrtm
 from .modules import Logm as Logm
+from .modules import Powm as Powm
 from .modules import Sqrtm as Sqrtm
 from .packing import dimension as dimension
 from .packing import identity as identity

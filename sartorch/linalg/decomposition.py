@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.kernels.fused import FusedOp
+from sartorch.kernels.op import Call
 from sartorch.linalg.jacobi import jacobi_eigh
 from sartorch.linalg.packing import as_complex
 
@@ -70,4 +71,9 @@ def _backward(
     return [torch.view_as_real(gradient).reshape(inputs[0].shape)]
 
 
-_EIGH = FusedOp("eigh", _eigh_in_torch, range(1, 13), _allocate, _backward)
+def _as_one_row(call: Call, inputs: list[Tensor]) -> list[Tensor]:
+    copies, _, entries, _, count = inputs[0].shape
+    return [x.unflatten(0, (copies, count)) for x in call([inputs[0].reshape(1, entries, 1, copies * count)])]
+
+
+_EIGH = FusedOp("eigh", _eigh_in_torch, range(1, 13), _allocate, _backward, mapped=_as_one_row)

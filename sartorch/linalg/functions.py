@@ -1,15 +1,18 @@
 """Functions of Hermitian matrices. Each reads the Hermitian part of its input."""
 
+import math
+from numbers import Real
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.kernels.fused import FusedOp
+from sartorch.kernels.op import as_more_images
 from sartorch.linalg.decomposition import check_matrices
-from sartorch.linalg.divided_differences import FUNCTIONS
 from sartorch.linalg.packing import dimension, pack, unpack
-from sartorch.linalg.spectral import spectral
-
-_NAMES = list(FUNCTIONS)
+from sartorch.linalg.spectral import NAMES, spectral
 
 
 def expm(matrices: Tensor) -> Tensor:
@@ -30,6 +33,27 @@ def sqrtm(matrices: Tensor) -> Tensor:
     return _apply("sqrt", matrices)
 
 
+def powm(matrices: Tensor, exponent: float | Tensor) -> Tensor:
+    """A real power of positive definite matrices ``(..., D, D)``, with eigenvalues raised as by :func:`logm`.
+
+    ``exponent`` is a number, or a tensor that broadcasts with ``(...)`` and gets a gradient.
+    """
+    check_matrices(matrices)
+    # The result is the same at any scale, but rounding is least where the logarithm is small.
+    scale = matrices.detach().diagonal(dim1=-2, dim2=-1).real.abs().amax(-1)[..., None, None]
+    scale = scale.clamp(min=torch.finfo(scale.dtype).tiny)
+    if isinstance(exponent, Tensor) and not exponent.is_complex():
+        exponent = exponent.to(scale)[..., None, None]
+    elif not isinstance(exponent, Real) or not math.isfinite(exponent):
+        raise ValueError(f"the exponent must be a finite real number, not {exponent!r}")
+    return scale**exponent * expm(exponent * logm(matrices / scale))
+
+
+def invsqrtm(matrices: Tensor) -> Tensor:
+    """The inverse square root of positive definite matrices ``(..., D, D)``, which whitens by them."""
+    return powm(matrices, -0.5)
+
+
 def expm_derivative(matrices: Tensor, direction: Tensor) -> Tensor:
     """The derivative of :func:`expm` along a direction, all ``(..., D, D)``: MuLoG's Proposition 1."""
     return _apply("exp", matrices, direction)
@@ -42,11 +66,15 @@ def expm_second_derivative(matrices: Tensor, first: Tensor, second: Tensor) -> T
 
 def map_planes(name: str, planes: Tensor, direction: Tensor | None = None) -> Tensor:
     """The matrix ``exp``, ``log`` or ``sqrt`` of planes ``(B, D*D, H, W)``, or a derivative of it."""
-    if name not in FUNCTIONS:
-        raise ValueError(f"unknown matrix function {name!r}; choose from {', '.join(FUNCTIONS)}")
+    checks.one_of("matrix function", name, NAMES)
     if direction is None:
-        return _FUNCTION([planes], dimension(planes), [_NAMES.index(name)])[0]
-    return _DERIVATIVE([planes, direction.expand_as(planes)], dimension(planes), [_NAMES.index(name)])[0]
+        return _FUNCTION([planes], dimension(planes), [NAMES.index(name)])[0]
+    return _DERIVATIVE([planes, direction.expand_as(planes)], dimension(planes), [NAMES.index(name)])[0]
+
+
+def planes_derivative(name: str, planes: Tensor, *directions: Tensor) -> Tensor:
+    """The derivative of :func:`map_planes` of any order, along as many directions."""
+    return pack(spectral(name, *map(unpack, (planes, *directions))))
 
 
 def _alike(*operands: Tensor) -> list[Tensor]:
@@ -69,14 +97,31 @@ def _apply(name: str, *operands: Tensor) -> Tensor:
 
 
 def _in_torch(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
-    return [pack(spectral(_NAMES[int(settings[0])], *map(unpack, inputs)))]
+    return [planes_derivative(NAMES[int(settings[0])], *inputs)]
 
 
-def _function_backward(
+def _first_order(
+    changes: list[Any], inputs: list[Tensor], outputs: list[Tensor], size: int, settings: list[float]
+) -> list[Any]:
+    """The derivative is its own adjoint, so it serves both modes."""
+    return _DERIVATIVE([inputs[0], changes[0]], size, settings)
+
+
+def _second_order(
     gradients: list[Tensor], inputs: list[Tensor], outputs: list[Tensor], size: int, settings: list[float]
 ) -> list[Tensor | None]:
-    return [_DERIVATIVE([inputs[0], gradients[0]], size, settings)[0]]
+    bend = _in_torch([*inputs, gradients[0]], size, settings)
+    return [*bend, *_first_order(gradients, inputs, outputs, size, settings)]
 
 
-_FUNCTION = FusedOp("matrix_function", _in_torch, range(1, 7), backward=_function_backward)
-_DERIVATIVE = FusedOp("matrix_derivative", _in_torch, range(1, 7))
+_FUNCTION = FusedOp(
+    "matrix_function",
+    _in_torch,
+    range(1, 7),
+    backward=_first_order,
+    tangent=_first_order,
+    mapped=as_more_images,
+)
+_DERIVATIVE = FusedOp(
+    "matrix_derivative", _in_torch, range(1, 7), backward=_second_order, mapped=as_more_images
+)

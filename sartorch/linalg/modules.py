@@ -3,7 +3,15 @@
 from torch import Tensor, nn
 
 from sartorch.linalg.decomposition import eigh
-from sartorch.linalg.functions import expm, expm_derivative, expm_second_derivative, logm, sqrtm
+from sartorch.linalg.functions import (
+    expm,
+    expm_derivative,
+    expm_second_derivative,
+    invsqrtm,
+    logm,
+    powm,
+    sqrtm,
+)
 
 
 class Eigh(nn.Module):
@@ -32,6 +40,24 @@ class Sqrtm(nn.Module):
 
     def forward(self, matrices: Tensor) -> Tensor:
         return sqrtm(matrices)
+
+
+class Invsqrtm(nn.Module):
+    """:func:`invsqrtm` as a module."""
+
+    def forward(self, matrices: Tensor) -> Tensor:
+        return invsqrtm(matrices)
+
+
+class Powm(nn.Module):
+    """:func:`powm` as a module. The exponent may be an ``nn.Parameter``."""
+
+    def __init__(self, exponent: float | Tensor) -> None:
+        super().__init__()
+        self.exponent = exponent
+
+    def forward(self, matrices: Tensor) -> Tensor:
+        return powm(matrices, self.exponent)
 
 
 class ExpmDerivative(nn.Module):

@@ -1,13 +1,15 @@
 """The spectral core in torch: a matrix function and its directional derivatives of any order."""
 
 from itertools import permutations
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from sartorch.kernels.op import Op, as_leading_axis
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.divided_differences import FUNCTIONS, divided_differences, floor_eigenvalues
+
+NAMES = list(FUNCTIONS)
 
 
 def hermitian_part(matrices: Tensor) -> Tensor:
@@ -41,31 +43,44 @@ def derivative_in_eigenbasis(table: Tensor, directions: list[Tensor]) -> Tensor:
 
 def spectral(name: str, matrices: Tensor, *directions: Tensor) -> Tensor:
     """The function ``name`` of Hermitian matrices ``(..., D, D)``, differentiated along each direction."""
-    return _Spectral.apply(name, *torch.broadcast_tensors(*map(hermitian_part, (matrices, *directions))))
+    operands = torch.broadcast_tensors(*map(hermitian_part, (matrices, *directions)))
+    return _SPECTRAL(operands, settings=[NAMES.index(name)])[0]
 
 
-class _Spectral(torch.autograd.Function):
-    """Each gradient is a derivative of the same or the next order, so no eigenvector is differentiated."""
+def _evaluate(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
+    name, (matrices, *directions) = NAMES[int(settings[0])], inputs
+    values, vectors = eigh(matrices)
+    if not directions:
+        if FUNCTIONS[name].positive:
+            values = floor_eigenvalues(values) if name == "log" else values.clamp(min=0)
+        return [hermitian_part(compose(FUNCTIONS[name].value(values), vectors))]
+    table = divided_differences(name, values, len(directions))
+    rotated = [vectors.mH @ direction @ vectors for direction in directions]
+    return [hermitian_part(vectors @ derivative_in_eigenbasis(table, rotated) @ vectors.mH)]
 
-    @staticmethod
-    def forward(ctx: Any, name: str, matrices: Tensor, *directions: Tensor) -> Tensor:
-        ctx.name = name
-        ctx.save_for_backward(matrices, *directions)
-        values, vectors = eigh(matrices)
-        if not directions:
-            if FUNCTIONS[name].positive:
-                values = floor_eigenvalues(values) if name == "log" else values.clamp(min=0)
-            return hermitian_part(compose(FUNCTIONS[name].value(values), vectors))
-        table = divided_differences(name, values, len(directions))
-        rotated = [vectors.mH @ direction @ vectors for direction in directions]
-        return hermitian_part(vectors @ derivative_in_eigenbasis(table, rotated) @ vectors.mH)
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        matrices, *directions = ctx.saved_tensors
-        # tr(G f^(n)[A, ..., B]) is symmetric in G, A, ..., B, which extends the paper's Corollary 1.
-        others = [directions] + [directions[:k] + directions[k + 1 :] for k in range(len(directions))]
-        return None, *(
-            spectral(ctx.name, matrices, gradient, *rest) if needed else None
-            for rest, needed in zip(others, ctx.needs_input_grad[1:], strict=True)
-        )
+def _by_input(change: Tensor, index: int, inputs: list[Tensor], settings: list[float]) -> Tensor:
+    """The derivative by one input: of the same or the next order, so no eigenvector is differentiated."""
+    others = [direction for k, direction in enumerate(inputs) if k not in (0, index)]
+    return spectral(NAMES[int(settings[0])], inputs[0], change, *others)
+
+
+def _backward(
+    gradients: list[Tensor], inputs: list[Tensor], outputs: list[Tensor], size: int, settings: list[float]
+) -> list[Tensor | None]:
+    # tr(G f^(n)[A, ..., B]) is symmetric in G, A, ..., B, which extends the paper's Corollary 1.
+    return [_by_input(gradients[0], index, inputs, settings) for index in range(len(inputs))]
+
+
+def _tangent(
+    tangents: list[Tensor | None],
+    inputs: list[Tensor],
+    outputs: list[Tensor],
+    size: int,
+    settings: list[float],
+) -> list[Tensor]:
+    terms = [_by_input(x, index, inputs, settings) for index, x in enumerate(tangents) if x is not None]
+    return [sum(terms[1:], terms[0])]
+
+
+_SPECTRAL = Op("spectral", _evaluate, backward=_backward, tangent=_tangent, mapped=as_leading_axis)

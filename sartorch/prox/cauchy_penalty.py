@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.speckle.fields import has_values
+from sartorch.kernels.op import Op, as_leading_axis
+from sartorch.kernels.tracing import has_values, is_transformed
 
 Scalar = float | Tensor
 
@@ -35,54 +36,69 @@ def cauchy(x: Any, gamma: Scalar, step: Scalar) -> Any:
         raise ValueError(f"gamma must be positive and finite, not {gamma}")
     if _is_known(step) and not _everywhere((step >= 0) & (step < math.inf)):
         raise ValueError(f"step must be finite and not negative, not {step}")
+    gamma, step = (v.to(x.device, _finest(x)) if isinstance(v, Tensor) else v for v in (gamma, step))
+    return shrink(x, gamma, 2 * step / gamma**2)
+
+
+def shrink(x: Tensor, gamma: Scalar, strength: Scalar) -> Tensor:
+    """:func:`cauchy` at ``strength = 2 step / gamma^2``. A number for it spares a GPU most of the work."""
     if not (x.is_floating_point() or x.is_complex()):
         x = x.float()
-
-    # Apple GPUs have no double precision.
-    precision = torch.float32 if x.device.type == "mps" else torch.float64
-    gamma, step = (v.to(x.device, precision) if isinstance(v, Tensor) else v for v in (gamma, step))
-    strength = 2 * step / gamma**2
+    precision = _finest(x)
     known = _is_known(strength)
     convex = known and _everywhere(strength <= _CONVEX_STRENGTH * (1 + 1e-12))
-    if known and _everywhere(strength <= _MILD_STRENGTH) and not _needs_gradient(x, gamma, step):
+    if known and _everywhere(strength <= _MILD_STRENGTH) and not _needs_gradient(x, gamma, strength):
         precision = torch.promote_types(x.real.dtype, torch.float32)
-    gamma, strength = (torch.as_tensor(v, dtype=precision, device=x.device) for v in (gamma, strength))
+    gamma, strength = (
+        v.to(x.device, precision) if isinstance(v, Tensor) else x.new_full((), v, dtype=precision)
+        for v in (gamma, strength)
+    )
 
     parts = (x.real, x.imag) if x.is_complex() else (x,)
     # Beyond this size nothing is taken off, and the fourth power would overflow.
     limit = 1e30 if precision == torch.float64 else 1e8
     squares = [(part.to(precision) / gamma).clamp(-limit, limit).square() for part in parts]
     energy = squares[0] + squares[1] if x.is_complex() else squares[0]
-    return x * _Gain.apply(energy, strength, convex).to(x.real.dtype)
+    # With as many axes as each other, vmap can put one more in front of both.
+    axes = max(energy.ndim, strength.ndim)
+    inputs = [v[(None,) * (axes - v.ndim)] for v in (energy, strength)]
+    return x * _GAIN(inputs, settings=[convex])[0].to(x.real.dtype)
 
 
-class _Gain(torch.autograd.Function):
-    """The ratio r = u / x, which solves ``(1 - r) (1 + e r^2) = k r`` for e = |x / gamma|^2 and strength k.
+def _finest(x: Tensor) -> torch.dtype:
+    # Apple GPUs have no double precision.
+    return torch.float32 if x.device.type == "mps" else torch.float64
 
-    Its derivatives come from that equation, since those of Cardano's radicals are singular where r is not.
-    """
 
-    @staticmethod
-    def forward(ctx: Any, energy: Tensor, strength: Tensor, convex: bool) -> Tensor:
-        if energy.is_cpu and energy.numel() > _CPU_BLOCK:
-            energies, strengths = torch.broadcast_tensors(energy, strength)
-            blocks = energies.flatten().split(_CPU_BLOCK), strengths.flatten().split(_CPU_BLOCK)
-            gains = [_gain(e, k if strength.ndim else strength, convex) for e, k in zip(*blocks, strict=True)]
-            gain = torch.cat(gains).view(energies.shape)
-        else:
-            gain = _gain(energy, strength, convex)
-        ctx.save_for_backward(energy, strength, gain)
-        return gain
+def _gain_by_blocks(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
+    """The ratio r = u / x, which solves ``(1 - r) (1 + e r^2) = k r`` for e = |x / gamma|^2, strength k."""
+    (energy, strength), convex = inputs, bool(settings[0])
+    if not energy.is_cpu or energy.numel() <= _CPU_BLOCK:
+        return [_gain(energy, strength, convex)]
+    energies, strengths = torch.broadcast_tensors(energy, strength)
+    blocks = energies.flatten().split(_CPU_BLOCK), strengths.flatten().split(_CPU_BLOCK)
+    gains = [_gain(e, k if strength.numel() > 1 else k[0], convex) for e, k in zip(*blocks, strict=True)]
+    return [torch.cat(gains).view(energies.shape)]
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
-        energy, strength, gain = ctx.saved_tensors
-        # The slope vanishes only at the one vertical tangent that gamma = sqrt(step) / 2 allows.
-        slope = (energy * gain * (3 * gain - 2) + 1 + strength).clamp(min=1e-8)
-        loss = strength * gain / (1 + energy * gain.square())
-        by_strength = -grad * gain / slope
-        by_energy = -by_strength * gain * loss
-        return by_energy.sum_to_size(energy.shape), by_strength.sum_to_size(strength.shape), None
+
+def _gain_backward(
+    gradients: list[Tensor], inputs: list[Tensor], outputs: list[Tensor], size: int, settings: list[float]
+) -> list[Tensor | None]:
+    """From the gain's equation, since the derivatives of Cardano's radicals are singular where r is not."""
+    (energy, strength), (gain,) = inputs, outputs
+    # The slope vanishes only at the one vertical tangent that gamma = sqrt(step) / 2 allows.
+    slope = (energy * gain * (3 * gain - 2) + 1 + strength).clamp(min=1e-8)
+    loss = strength * gain / (1 + energy * gain.square())
+    by_strength = -gradients[0] * gain / slope
+    by_energy = -by_strength * gain * loss
+    return [by_energy.sum_to_size(energy.shape), by_strength.sum_to_size(strength.shape)]
+
+
+def _allocate(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
+    return [inputs[0].new_empty(torch.broadcast_tensors(*inputs)[0].shape)]
+
+
+_GAIN = Op("cauchy_gain", _gain_by_blocks, _allocate, _gain_backward, mapped=as_leading_axis)
 
 
 def _gain(energy: Tensor, strength: Tensor, convex: bool) -> Tensor:
@@ -121,4 +137,5 @@ def _everywhere(condition: bool | Tensor) -> bool:
 
 
 def _needs_gradient(*values: Scalar) -> bool:
-    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+    wanted = any(isinstance(v, Tensor) and v.requires_grad for v in values)
+    return is_transformed() or (wanted and torch.is_grad_enabled())

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.kernels.fused import FusedOp
+from sartorch.kernels.op import as_more_images
 
 _NEWTON_STEPS = 16
 # Keeps a weight of zero times the exponential finite in single precision.
@@ -18,8 +20,8 @@ def gamma(target: Tensor, intensity: Tensor, looks: float | Tensor, beta: float 
 
     >>> log_reflectivity = gamma(torch.zeros(8, 8), torch.rand(8, 8), looks=3, beta=1)
     """
-    if any(not isinstance(value, Tensor) and not value > 0 for value in (looks, beta)):
-        raise ValueError(f"looks and beta must be positive, not {looks} and {beta}")
+    checks.positive("looks", looks)
+    checks.positive("beta", beta)
     if not (target.is_floating_point() and intensity.is_floating_point()):
         raise ValueError(f"expected real floating-point tensors, not {target.dtype} and {intensity.dtype}")
     observed = intensity.to(target.dtype).clamp(min=torch.finfo(target.dtype).tiny).log()
@@ -53,4 +55,4 @@ def _backward(
     return [adjoint, adjoint * weight * ratio, adjoint * (ratio - 1)]
 
 
-_PROX = FusedOp("gamma_prox", _prox_in_torch, [1], backward=_backward)
+_PROX = FusedOp("gamma_prox", _prox_in_torch, [1], backward=_backward, mapped=as_more_images)

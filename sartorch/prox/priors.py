@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sartorch import checks
 from sartorch.kernels.tracing import has_values
-from sartorch.prox.cauchy_penalty import Scalar, cauchy
+from sartorch.prox.cauchy_penalty import Scalar, cauchy, shrink
 from sartorch.prox.total_variation import gradient, tv_with_dual
 
 
@@ -65,6 +65,8 @@ class Cauchy(_Penalty):
         return _total(self.weight * (x / scale).abs().square().log1p())
 
     def prox(self, x: Tensor, g_param: Scalar | None = None, *, gamma: Scalar = 1.0) -> Tensor:
+        if g_param is None and self.gamma is None:
+            return shrink(x, self.gamma_for(gamma), 8 / self.margin**2)
         return cauchy(x, self.gamma_for(gamma) if g_param is None else g_param, self.weight * gamma)
 
     def penalty(self, x: Tensor, step: Tensor) -> Tensor | None:

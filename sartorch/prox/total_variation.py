@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch import checks
 from sartorch.kernels.fused import FusedOp
 
 
@@ -46,12 +47,9 @@ def tv_with_dual(
 def _as_inputs(images: Tensor, weight: float | Tensor, iterations: int) -> list[Tensor]:
     if images.ndim < 2 or not images.is_floating_point():
         raise ValueError(f"expected real images (..., H, W), not {images.dtype} {tuple(images.shape)}")
-    if iterations < 1:
-        raise ValueError(f"iterations must be at least 1, not {iterations}")
+    checks.whole("iterations", iterations)
     if not isinstance(weight, Tensor):
-        if weight < 0:
-            raise ValueError(f"the weight must not be negative, not {weight}")
-        weight = images.new_full((), weight)
+        weight = images.new_full((), checks.not_negative("the weight", weight))
     weights = weight.to(images).expand(*images.shape[:-2], 1, 1).reshape(-1)
     return [images.reshape(-1, 1, *images.shape[-2:]), weights]
 

@@ -46,6 +46,7 @@ class Despeckler(nn.Module):
 
     halo: int = FILL_RADIUS
     alignment: int = 1
+    uses_looks: bool = True
 
     def forward(
         self, data: Tensor, looks: float | Tensor | None = None, calibration: Calibration | None = None

@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 class State(NamedTuple):
-    """The estimate now and one iteration ago, the iterations since momentum restarted, and the prior's own."""
+    """The estimate now and one iteration ago, the age of the momentum, and the prior's own memory."""
 
     x: Tensor
     previous: Tensor

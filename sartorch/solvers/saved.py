@@ -41,8 +41,8 @@ def resolve(choice: Any, denoiser: Any = None) -> nn.Module | None:
     """The solver that a user names, or None if ``choice`` names none.
 
     ``choice`` is a solver, a file, ``pkg.module:Class`` or an entry point of the group ``sartorch.solvers``;
-    the last two take ``:FILE`` for their weights. For a file, ``denoiser`` may name the class of your own that
-    it holds.
+    the last two take ``:FILE`` for their weights. For a file, ``denoiser`` may name the class of your own
+    that it holds.
     """
     named = plugins.parse(choice, "sartorch.solvers")
     if named is None and not _is_solver(choice):

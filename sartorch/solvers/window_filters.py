@@ -24,6 +24,8 @@ class Boxcar(Despeckler):
     >>> smooth = Boxcar(5)(torch.rand(32, 32), looks=1)
     """
 
+    uses_looks = False
+
     def __init__(self, window: int = 5) -> None:
         super().__init__()
         self.window = checks.whole("window", window, odd=True)

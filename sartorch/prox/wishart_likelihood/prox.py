@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from sartorch import checks
 from sartorch.kernels.fused import FusedOp
-from sartorch.linalg.functions import expm_second_derivative, map_planes
-from sartorch.linalg.packing import dimension, identity, pack, trace, unpack
+from sartorch.kernels.op import as_more_images
+from sartorch.linalg.functions import map_planes, planes_derivative
+from sartorch.linalg.packing import dimension, identity, trace
 from sartorch.prox.wishart_likelihood.newton import midpoint_descent, newton, solve
 from sartorch.prox.wishart_likelihood.objective import WishartObjective, apply_metric, dot
 
@@ -34,8 +36,8 @@ def wishart(
         raise ValueError(
             f"expected two sets of planes (B, D*D, H, W), not {target.shape} and {covariance.shape}"
         )
-    if any(not isinstance(value, Tensor) and not value > 0 for value in (looks, beta)):
-        raise ValueError(f"looks and beta must be positive, not {looks} and {beta}")
+    checks.positive("looks", looks)
+    checks.positive("beta", beta)
     batch, planes, height, width = target.shape
     looks, beta = (v.to(target) if isinstance(v, Tensor) else target.new_full((), v) for v in (looks, beta))
     looks = (looks if looks.ndim == 4 else looks.reshape(-1, 1, 1, 1)).expand(batch, 1, height, width)
@@ -79,12 +81,35 @@ def _prox_backward(
     """The minimiser keeps the gradient of F at zero, so one solve with the Hessian gives every derivative."""
     (target, covariance, looks, metric), (x,) = inputs, outputs
     adjoint, along_exp = _ADJOINT([x, covariance, looks, metric, gradients[0]], size, settings[:1])
-    if settings[0]:
-        to_metric = dot(adjoint, target - x).sum((2, 3))[..., None]
-    else:
-        to_metric = adjoint.flatten(2) @ (target - x).flatten(2).mT
     to_looks = dot(along_exp, covariance) - dot(adjoint, identity(x))
-    return [apply_metric(metric, adjoint), looks * along_exp, to_looks, to_metric]
+    return [apply_metric(metric, adjoint), looks * along_exp, to_looks, _outer(adjoint, target - x, settings)]
+
+
+def _prox_tangent(
+    tangents: list[Tensor | None],
+    inputs: list[Tensor],
+    outputs: list[Tensor],
+    size: int,
+    settings: list[float],
+) -> list[Tensor]:
+    """The same solve, for the change in the gradient of F."""
+    (target, covariance, looks, metric), (x,) = inputs, outputs
+    of_target, of_covariance, of_looks, of_metric = tangents
+    push = torch.zeros_like(x) if of_target is None else apply_metric(metric, of_target)
+    if of_covariance is not None:
+        push = push + looks * map_planes("exp", -x, of_covariance)
+    if of_looks is not None:
+        push = push + of_looks * (map_planes("exp", -x, covariance) - identity(x))
+    if of_metric is not None:
+        push = push + apply_metric(of_metric, target - x)
+    return _ADJOINT([x, covariance, looks, metric, push], size, settings[:1])[:1]
+
+
+def _outer(left: Tensor, right: Tensor, settings: list[float]) -> Tensor:
+    """The gradient of ``sum(left * apply_metric(metric, right))`` by the metric."""
+    if settings[0]:
+        return dot(left, right).sum((2, 3))[..., None]
+    return left.flatten(2) @ right.flatten(2).mT
 
 
 def _adjoint_in_torch(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
@@ -101,20 +126,32 @@ def _adjoint_backward(
     gradients: list[Tensor], inputs: list[Tensor], outputs: list[Tensor], size: int, settings: list[float]
 ) -> list[Tensor | None]:
     """Second derivatives of the prox: the solve keeps ``G - Hessian * adjoint`` at zero."""
-    point, adjoint = [tensor.detach().requires_grad_() for tensor in inputs], outputs[0].detach()
-    x, covariance, looks, metric, gradient = point
-    seed = gradients[0] + map_planes("exp", -inputs[0], gradients[1])
-    multiplier = _ADJOINT([*inputs[:4], seed], size, settings)[0]
-    with torch.enable_grad():
-        bend = pack(expm_second_derivative(unpack(-x), unpack(covariance), unpack(adjoint)))
-        residual = gradient - apply_metric(metric, adjoint) - looks * bend
-        along_exp = map_planes("exp", -x, adjoint)
-    return list(torch.autograd.grad([residual, along_exp], point, [multiplier, gradients[1]]))
+    (x, covariance, looks, metric, _), adjoint = inputs, outputs[0]
+    seed = gradients[0] + map_planes("exp", -x, gradients[1])
+    multiplier = _ADJOINT([x, covariance, looks, metric, seed], size, settings)[0]
+    bend = planes_derivative("exp", -x, adjoint, multiplier)
+    to_x = looks * planes_derivative("exp", -x, covariance, adjoint, multiplier)
+    to_x = to_x - planes_derivative("exp", -x, adjoint, gradients[1])
+    return [to_x, -looks * bend, -dot(covariance, bend), -_outer(multiplier, adjoint, settings), multiplier]
 
 
 def _two_like_the_first(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
     return [inputs[0].new_empty(inputs[0].shape) for _ in range(2)]
 
 
-_PROX = FusedOp("wishart_prox", _prox_in_torch, range(1, 7), backward=_prox_backward)
-_ADJOINT = FusedOp("wishart_adjoint", _adjoint_in_torch, range(1, 7), _two_like_the_first, _adjoint_backward)
+_PROX = FusedOp(
+    "wishart_prox",
+    _prox_in_torch,
+    range(1, 7),
+    backward=_prox_backward,
+    tangent=_prox_tangent,
+    mapped=as_more_images,
+)
+_ADJOINT = FusedOp(
+    "wishart_adjoint",
+    _adjoint_in_torch,
+    range(1, 7),
+    _two_like_the_first,
+    _adjoint_backward,
+    mapped=as_more_images,
+)

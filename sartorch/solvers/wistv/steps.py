@@ -4,12 +4,11 @@ Covariances are planes ``(B, D*D, H, W)``. The dual has ``2*D*D`` planes, each e
 then its rightward one. So has the factor: the real and imaginary parts of its entries, row by row.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from sartorch.kernels.fused import FusedOp
+from sartorch.kernels.op import Op, as_leading_axis
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import dimension, pack, unpack
 from sartorch.prox.total_variation import divergence
@@ -64,7 +63,7 @@ def _primal_in_torch(inputs: list[Tensor], size: int, settings: list[float]) -> 
     a = weight * (gain.mH @ data @ gain / delta + psi) + inertia * eye
     # Eq. 17 for the change of the factor, in which the terms of size lambda / delta cancel on paper.
     pull = _inverse(covariance) @ (data @ gain - factor)
-    factor = factor + _Sylvester.apply(a, b, weight * pull + b @ factor)
+    factor = factor + _SYLVESTER([a, b, weight * pull + b @ factor])[0]
     return [pack_factor(factor), pack(factor @ factor.mH + delta * eye)]
 
 
@@ -77,26 +76,24 @@ def _inverse(matrices: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrices).inverse
 
 
-class _Sylvester(torch.autograd.Function):
-    """Solves ``X A - B X = R`` for Hermitian A and B, with gradients that hold at repeated eigenvalues."""
+def _solve_sylvester(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
+    """Solve ``X A - B X = R`` for Hermitian A and B."""
+    (a_values, right), (b_values, left), r = eigh(inputs[0]), eigh(inputs[1]), inputs[2]
+    return [left @ (left.mH @ r @ right / (a_values[..., None, :] - b_values[..., :, None])) @ right.mH]
 
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, r: Tensor) -> Tensor:
-        (a_values, right), (b_values, left) = eigh(a), eigh(b)
-        x = left @ (left.mH @ r @ right / (a_values[..., None, :] - b_values[..., :, None])) @ right.mH
-        ctx.save_for_backward(a, b, x)
-        return x
 
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        a, b, x = ctx.saved_tensors
-        adjoint = _Sylvester.apply(a, b, gradients[0])
-        return -x.mH @ adjoint, adjoint @ x.mH, adjoint
+def _sylvester_backward(
+    gradients: list[Tensor], inputs: list[Tensor], outputs: list[Tensor], size: int, settings: list[float]
+) -> list[Tensor | None]:
+    """From the equation itself, so that it holds at repeated eigenvalues."""
+    (x,), (adjoint,) = outputs, _SYLVESTER([*inputs[:2], gradients[0]])
+    return [-x.mH @ adjoint, adjoint @ x.mH, adjoint]
 
 
 def _allocate_primal(inputs: list[Tensor], size: int, settings: list[float]) -> list[Tensor]:
     return [tensor.new_empty(tensor.shape) for tensor in inputs[:2]]
 
 
+_SYLVESTER = Op("sylvester", _solve_sylvester, backward=_sylvester_backward, mapped=as_leading_axis)
 _DUAL = FusedOp("wistv_dual", _dual_in_torch, range(1, 7))
 _PRIMAL = FusedOp("wistv_primal", _primal_in_torch, range(1, 7), _allocate_primal)
