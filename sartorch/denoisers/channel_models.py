@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 from torch import Tensor
 
 from sartorch.linalg.functions import map_planes
-from sartorch.speckle.correlation import estimate_correlation
+from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.initialisation import blended_estimate, initial_estimate
 from sartorch.speckle.log_channels import LogChannels
 

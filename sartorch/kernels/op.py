@@ -110,6 +110,8 @@ class Op:
             views = [tensor.view_as(tensor) for tensor in inputs]
             outputs = self._run_reference(views, dimension, settings)
             used = [(out, grad) for out, grad in zip(outputs, gradients, strict=True) if out.requires_grad]
+            if not used:
+                return [None] * len(inputs)
             wanted = [view for view in views if view.requires_grad]
             results, seeds = zip(*used, strict=True)
             found = iter(

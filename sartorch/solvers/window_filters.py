@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sartorch import checks
+from sartorch.kernels.tracing import is_plain_call
 from sartorch.linalg.packing import trace
 from sartorch.solvers.despeckler import Calibration, Despeckler
 from sartorch.speckle.conditioning import FILL_RADIUS
@@ -117,8 +118,8 @@ def _edge_normal(span: Tensor, valid: Tensor, window: int) -> Tensor:
 
 
 def _half_window_sum(planes: Tensor, normal: Tensor, window: int) -> Tensor:
-    total = torch.zeros_like(planes)
+    total, add = torch.zeros_like(planes), Tensor.addcmul_ if is_plain_call() else torch.addcmul
     for (row, column), shifted in _shifts(planes, window // 2).items():
         inside = row * normal[:, :1] + column * normal[:, 1:] >= 0
-        total.addcmul_(shifted, inside.to(planes.dtype))
+        total = add(total, shifted, inside.to(planes.dtype))
     return total
