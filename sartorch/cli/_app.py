@@ -5,12 +5,16 @@ import importlib
 import pkgutil
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import sartorch
 from sartorch import cli
+from sartorch.cli._options import Folder
+from sartorch.pipeline.failures import explain, is_expected, output_folder
 
 
 def _complain(kind: str, message: object) -> None:
@@ -19,11 +23,17 @@ def _complain(kind: str, message: object) -> None:
 
 def _one_line_errors(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
-    def guarded(*args: Any, **kwargs: Any) -> None:
+    def guarded(**arguments: Any) -> None:
         try:
-            command(*args, **kwargs)
-        except (ValueError, OSError) as error:
-            _complain("error", error)
+            with ExitStack() as folders:
+                for name, value in arguments.items():
+                    if isinstance(value, Folder):
+                        arguments[name] = folders.enter_context(output_folder(Path(value)))
+                command(**arguments)
+        except Exception as error:
+            if not is_expected(error):
+                raise
+            _complain("error", explain(error))
             raise typer.Exit(1) from None
 
     return guarded

@@ -1,20 +1,36 @@
 """sartorch change"""
 
 import json
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sartorch.cli._options import Device, Json, Looks, Output, Overwrite, Seed, Units
-from sartorch.cli._reading import Bands, Dataset, Nodata, Reciprocal, read_options
+from sartorch.cli._options import (
+    Devices,
+    Json,
+    LooksOrRaster,
+    Output,
+    Overwrite,
+    Scheduler,
+    Seed,
+    Stacked,
+    TileSide,
+    Units,
+    Wait,
+    Workers,
+)
+from sartorch.cli._progress import progress_bar, say
+from sartorch.cli._reading import Bands, Calibrate, Dataset, Nodata, Offset, Reciprocal, Scale, read_options
+from sartorch.pipeline.cluster import WAIT_SECONDS, open_cluster
 
 if TYPE_CHECKING:
     from sartorch.pipeline.change import ChangeReport
 
 
 def command(
-    inputs: Annotated[list[Path], typer.Argument(help="Co-registered dates: files, folders or globs.")],
+    inputs: Annotated[
+        list[str], typer.Argument(help="Co-registered dates: files, folders, archives, URLs or globs.")
+    ],
     output: Output,
     test: Annotated[
         str,
@@ -39,28 +55,35 @@ def command(
     window: Annotated[
         int | None, typer.Option(help="The odd side of the window. By default it follows from the looks.")
     ] = None,
-    looks: Looks = None,
+    looks: LooksOrRaster = None,
     correlation: Annotated[
         float | None, typer.Option(help="The speckle's lag-1 intensity correlation. Estimated if not given.")
     ] = None,
     noise: Annotated[
-        float | None,
+        str | None,
         typer.Option(
+            metavar="POWER|RASTER",
             help="Linear noise power: for equality the thermal floor that was subtracted, "
-            "else the white noise under the signal. Estimated if not given."
+            "else the white noise under the signal. Estimated if not given.",
         ),
     ] = None,
     date: Annotated[
         int | None, typer.Option(help="Test only this date, counted from 1, against the others.")
     ] = None,
-    stacked: Annotated[bool, typer.Option("--stacked", help="The bands of one file are the dates.")] = False,
-    tile: Annotated[int | None, typer.Option(help="The side of a tile, in pixels.")] = None,
+    stacked: Stacked = False,
+    tile: TileSide = None,
     units: Units = None,
     bands: Bands = None,
     dataset: Dataset = None,
     nodata: Nodata = None,
     reciprocal: Reciprocal = None,
-    device: Device = None,
+    scale: Scale = None,
+    offset: Offset = None,
+    calibrate: Calibrate = None,
+    device: Devices = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    wait: Wait = WAIT_SECONDS,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -68,7 +91,8 @@ def command(
     """Map change in a time series: the statistic, the mask, the first date of change, and a picture.
 
     OUTPUT is a raster with one band for each map, or a folder with one GeoTIFF for each. Dates are sorted
-    by the dates in their names, if all have one, and the VV and VH files of one date are joined.
+    by the dates in their names, if all have one, and the VV and VH files of one date are joined. A run that
+    was killed resumes when it is started again.
 
     Example: sartorch change before.tif after.tif -o change.tif --pfa 1e-4
     """
@@ -77,32 +101,19 @@ def command(
     if date is not None and date < 1:
         raise ValueError(f"--date counts from 1, and cannot be {date}")
 
-    from rich.console import Console
-    from rich.progress import Progress
-
     from sartorch.pipeline.change import detect_change_files
     from sartorch.tasks.change.detector import ChangeSettings
 
     chosen_rank, index = None if rank == "auto" else int(rank), None if date is None else date - 1
     settings = ChangeSettings(
-        test, chosen_rank, window, looks, noise, index, pfa, correlation, seed, min_change
+        test, chosen_rank, window, None, None, index, pfa, correlation, seed, min_change
     )
-    reading = read_options(units, bands, dataset, nodata, reciprocal)
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Detecting change", total=1.0)
+    reading = read_options(units, bands, dataset, nodata, reciprocal, scale, offset, calibrate)
+    with open_cluster(workers, scheduler, device, wait) as runner, progress_bar() as advance:
         report = detect_change_files(
-            inputs,
-            output,
-            settings,
-            reading,
-            stacked,
-            overwrite,
-            device,
-            tile,
-            lambda share: progress.advance(task, share),
+            inputs, output, settings, reading, stacked, overwrite, device, tile, advance, runner, looks, noise
         )
-    typer.echo(json.dumps(report.as_json(), indent=2) if as_json else "\n".join(_summary(report)))
+    say(json.dumps(report.as_json(), indent=2) if as_json else "\n".join(_summary(report)))
 
 
 def _summary(report: "ChangeReport") -> list[str]:

@@ -1,82 +1,41 @@
-"""Despeckling one scene from file to file, in tiles."""
+"""Despeckling one scene from file to file: whole if it fits one tile, and else in tiles."""
 
 import os
-import shutil
-from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
-from math import isfinite, isqrt
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-import sartorch
-from sartorch.denoisers.registry import DenoiserChoice
 from sartorch.io.atomic import check_output
-from sartorch.io.formats import suffixes_of
-from sartorch.io.reading import ReadOptions, SceneReader, Source, open_scene
+from sartorch.io.basis import change_basis
+from sartorch.io.reading import Source, open_scene
 from sartorch.io.scene import Metadata
-from sartorch.io.writing import create_scene
+from sartorch.io.writing import create_map, create_scene
+from sartorch.pipeline.capacity import Capacity, choose_tiles
 from sartorch.pipeline.cluster import Runner
-from sartorch.pipeline.resume import TileCache, fingerprint
-from sartorch.pipeline.sampling import sample_scene
+from sartorch.pipeline.given import open_given
+from sartorch.pipeline.grids import Grid
+from sartorch.pipeline.patches import Patch, as_patch, has_data
+from sartorch.pipeline.results import recorded_settings, uncertainty_path
+from sartorch.pipeline.resume import TileCache, check_space
+from sartorch.pipeline.sampling import sample_patches, sample_pixels
+from sartorch.pipeline.settings import DespeckleSettings
 from sartorch.pipeline.streaming import process_tiles
-from sartorch.pipeline.tile_solver import TileSolver
-from sartorch.solvers.despeckler import Despeckler
-from sartorch.tasks.arrays import choose_device
-from sartorch.tasks.despeckling import make_despeckler
-from sartorch.tiling import Window, plan_tiles
+from sartorch.pipeline.tile_solver import Figures, Solved, TileSolver
+from sartorch.tiling import Window
 
-# With its overlap. The default network takes about 400 bytes for each value, and a run must fit in 2 GB.
-_TILE_VALUES = 1_800_000
-_TILE_SIZES = (128, 1024)
-_GPU_BATCH = 8
-
-
-@dataclass(frozen=True)
-class DespeckleSettings:
-    """How scenes are read, despeckled and written. See `sartorch.despeckle` for the first four.
-
-    Attributes:
-        tile: the side of a tile without its overlap. By default it follows from the channels.
-        format: the output's format. By default its suffix decides, or else the input's format.
-    """
-
-    looks: float | None = None
-    method: str = "mulog"
-    denoiser: DenoiserChoice = None
-    device: str | None = None
-    tile: int | None = None
-    format: str | None = None
-    reading: ReadOptions = field(default_factory=ReadOptions)
-
-    def __post_init__(self) -> None:
-        if self.looks is not None and not (isfinite(self.looks) and self.looks > 0):
-            raise ValueError(f"looks must be positive and finite, not {self.looks}")
-        if self.tile is not None and self.tile < 16:
-            raise ValueError(f"a tile has at least 16 pixels a side, not {self.tile}")
-        if self.format is not None:
-            suffixes_of(self.format)
-
-    @cached_property
-    def solver(self) -> Despeckler:
-        return make_despeckler(self.method, self.denoiser)
-
-    def request(self, files: Iterable[Path]) -> dict[str, object]:
-        """What is asked of these input files, as JSON values. Equal requests have equal results."""
-        denoiser: object = self.denoiser
-        if callable(denoiser):
-            denoiser = f"callable {getattr(denoiser, '__name__', type(denoiser).__name__)}"
-        elif isinstance(denoiser, str | os.PathLike) and Path(denoiser).is_file():
-            denoiser = f"{Path(denoiser).name} {fingerprint([Path(denoiser)])}"
-        reading = {key: str(value) for key, value in asdict(self.reading).items() if value not in (None, ())}
-        asked = {"task": "despeckle", "method": self.method, "denoiser": denoiser, "looks": self.looks}
-        return {**asked, "reading": reading, "source": fingerprint(files)}
+Write = Callable[[Window, tuple[np.ndarray, ...]], None]
 
 
 @dataclass(frozen=True)
 class Report:
-    """What was read and done. `looks` has one entry for each band that has data, or one for matrices."""
+    """What was read and done.
+
+    `looks` and `noise` have one entry for each band that has data, or one for matrices, and none if the
+    method does not use them.
+    """
 
     output: Path
     shape: tuple[int, int]
@@ -84,6 +43,9 @@ class Report:
     looks: tuple[float, ...]
     tiles: int
     resumed_tiles: int
+    looks_origin: str = ""
+    noise: tuple[float, ...] = ()
+    uncertainty: Path | None = None
 
 
 def despeckle_file(
@@ -94,81 +56,180 @@ def despeckle_file(
     runner: Runner | None = None,
     advance: Callable[[float], None] | None = None,
     protected: Iterable[Path] = (),
+    peers: Sequence[Path] = (),
 ) -> Report:
     """Despeckle a scene of any size. A run that was killed goes on from its finished tiles.
 
     Args:
-        source: a file or product folder, or several that are joined into one scene.
+        source: a file, product folder, archive or URL, or several that are joined into one scene.
         runner: a cluster from `open_cluster`.
         advance: called with each tile's share of the scene once it is written.
         protected: files that must not be replaced, besides the source's own.
+        peers: the other scenes of its batch, which tell its units if it cannot.
     """
-    settings, runner, output = settings or DespeckleSettings(), runner or Runner(), Path(output)
-    solver = settings.solver
-    # On a cluster each worker finds its own device, and is sent one tile at a time.
-    on_gpu = runner.queue_length == 0 and choose_device(settings.device).type == "cuda"
-    with open_scene(source, options=settings.reading) as reader:
-        metadata = reader.metadata
-        check_output(output, overwrite, [*metadata.files, *protected])
-        size = settings.tile or _tile_size(reader, solver.halo)
-        tiles = plan_tiles(reader.shape, size, solver.halo, solver.alignment)
-        _check_space(reader, output)
-        tile_solver = TileSolver(solver, metadata.basis, settings.device, _GPU_BATCH if on_gpu else 1)
-        looks = _calibrate(tile_solver, reader, settings.looks, runner)
-        request = settings.request(metadata.files)
-        recorded = {**request, "looks_used": [round(value, 4) for value in looks]}
+    settings, runner = settings or DespeckleSettings(), runner or Runner()
+    tile_solver = make_tile_solver(settings, runner)
+    capacity = runner.capacity(settings.device)
+    with SceneRun(source, Path(output), settings, capacity, overwrite, protected, peers) as run:
+        if len(run.tiles) > 1:
+            return _in_tiles(run, tile_solver, runner, advance)
+        report = run.write_whole(runner.submit(tile_solver.solve_scenes, [run.read_whole()])()[0])
+    if advance:
+        advance(1.0)
+    return report
 
-        with create_scene(
-            output, reader.shape, metadata, overwrite, recorded, settings.format, protected
-        ) as writer:
-            resumable = len(tiles) > 1 and not callable(settings.denoiser)
-            cache = TileCache(output, {**recorded, "version": sartorch.__version__}) if resumable else None
 
-            def write(window: Window, pixels: np.ndarray) -> None:
-                writer.write(window, pixels, reader.read_ancillary(window))
-                if advance:
-                    advance(window.height * window.width / (reader.shape[0] * reader.shape[1]))
+def make_tile_solver(settings: DespeckleSettings, runner: Runner) -> TileSolver:
+    if settings.series:
+        raise ValueError("these settings are for a series; call despeckle_series_files")
+    device = runner.device_for(settings.device)
+    return TileSolver(settings.solver, device, runner.capacity(settings.device).call, settings.uncertainty)
 
-            try:
-                process_tiles(
-                    tiles,
-                    lambda window: reader.read(window).pixels,
-                    tile_solver,
-                    write,
-                    runner,
-                    cache,
-                    tile_solver.batch,
+
+class SceneRun(ExitStack):
+    """An open scene with free outputs. It reads what a `TileSolver` takes, and writes what that gives."""
+
+    def __init__(
+        self,
+        source: Source,
+        output: Path,
+        settings: DespeckleSettings,
+        capacity: Capacity,
+        overwrite: bool,
+        protected: Iterable[Path],
+        peers: Sequence[Path],
+    ) -> None:
+        super().__init__()
+        self.output, self.settings, self._overwrite = output, settings, overwrite
+        self._ancillary: dict[Window, Mapping[str, np.ndarray]] = {}
+        with ExitStack() as on_error:
+            self.reader = reader = on_error.enter_context(
+                open_scene(source, options=settings.reading, peers=peers)
+            )
+            self.shape, self.metadata = reader.shape, reader.metadata
+            self._images = ("span",) if reader.is_covariance else self.metadata.channels
+            grid = Grid(self.shape, self.metadata.georeference)
+            self._given = on_error.enter_context(
+                open_given(settings.looks, settings.noise, grid, self._images)
+            )
+            self._protected = [*self.metadata.files, *self._given.files, *protected]
+            self.request = settings.request(self.metadata.files)
+            self._uncertainty = uncertainty_path(output) if settings.uncertainty else None
+            self._check_outputs()
+            # Separate bands are solved one after another, and cost only their storage.
+            planes = reader.planes if reader.is_covariance else -(-reader.planes // 8)
+            halo, alignment = settings.solver.halo, settings.solver.alignment
+            pixels = capacity.tile_pixels(planes, halo)
+            self.tiles = choose_tiles(self.shape, settings.tile, pixels, halo, alignment)
+            self.push(on_error.pop_all())
+
+    def _check_outputs(self) -> None:
+        check_output(self.output, self._overwrite, self._protected)
+        if self._uncertainty:
+            # It appears first, so a run that was killed may have left it.
+            is_ours = self.request.items() <= recorded_settings(self._uncertainty).items()
+            check_output(self._uncertainty, self._overwrite or is_ours, self._protected)
+
+    def read(self, window: Window) -> Patch:
+        pixels, looks, noise = as_patch(self.reader.read(window))
+        return Patch(pixels, *self._given.read(window, looks, noise))
+
+    def read_ancillary(self, core: Window) -> None:
+        """Keep the bands that are not backscatter until `core` is written, by a thread that does not read."""
+        self._ancillary[core] = self.reader.read_ancillary(core)
+
+    def read_whole(self) -> Patch:
+        """All of a scene of one tile, whose files are then closed."""
+        whole = Window.whole(self.shape)
+        patch = self.check_data(self.read(whole))
+        self.read_ancillary(whole)
+        self.close()
+        return patch
+
+    def check_data(self, patch: Patch) -> Patch:
+        if not has_data(patch.pixels).any():
+            raise ValueError(f"{self.reader.path} holds no data: every pixel is nodata")
+        return patch
+
+    def write_whole(self, solved: Solved | Exception) -> Report:
+        if isinstance(solved, Exception):
+            raise solved
+        with self.writing(solved.figures) as write:
+            write(Window.whole(self.shape), solved.layers)
+        return self.report(solved.figures)
+
+    @contextmanager
+    def writing(self, figures: Figures) -> Iterator[Write]:
+        """Gives a function that writes the layers of a window. The outputs appear when the block ends."""
+        recorded = self.request | self._used(figures).record()
+        metadata, basis, format = self.metadata, self.metadata.basis, self.settings.format
+        with ExitStack() as outputs:
+            result = outputs.enter_context(
+                create_scene(
+                    self.output, self.shape, metadata, self._overwrite, recorded, format, self._protected
                 )
-            except ValueError:
-                if cache:
-                    cache.clear()  # The same request would only fail again.
-                raise
-    return Report(output, reader.shape, metadata, looks, len(tiles), cache.reused if cache else 0)
+            )
+            beside = self._uncertainty and outputs.enter_context(
+                create_map(
+                    self._uncertainty,
+                    self.shape,
+                    metadata.georeference,
+                    [f"uncertainty of {name} (dB)" for name in self._images],
+                    overwrite=True,
+                    settings=recorded | {"content": "uncertainty"},
+                    inputs=self._protected,
+                )
+            )
+
+            def write(window: Window, layers: tuple[np.ndarray, ...]) -> None:
+                pixels = change_basis(layers[0][0], "C", basis) if basis else layers[0]
+                result.write(window, pixels, self._ancillary.pop(window))
+                if beside:
+                    beside.write(window, layers[1].astype(np.float32))
+
+            yield write
+
+    def report(self, figures: Figures, resumed_tiles: int = 0) -> Report:
+        looks, noise = self._used(figures)
+        origin = self.settings.looks_origin(self.reader.has_looks, self.metadata.single_look)
+        counts = len(self.tiles), resumed_tiles
+        return Report(
+            self.output, self.shape, self.metadata, looks, *counts, origin, noise, self._uncertainty
+        )
+
+    def _used(self, figures: Figures) -> Figures:
+        is_known = self.settings.looks is not None or self.metadata.single_look
+        if is_known or getattr(self.settings.solver, "uses_looks", True):
+            return figures
+        return figures._replace(looks=())
 
 
-def _tile_size(reader: SceneReader, halo: int) -> int:
-    # Separate bands are solved one after another, and cost only their storage.
-    planes = reader.planes if reader.is_covariance else -(-reader.planes // 8)
-    return int(np.clip(isqrt(_TILE_VALUES // planes) - 2 * halo, *_TILE_SIZES))
+def _in_tiles(
+    run: SceneRun, tile_solver: TileSolver, runner: Runner, advance: Callable[[float], None] | None
+) -> Report:
+    reader, area = run.reader, run.shape[0] * run.shape[1]
+    check_space(run.output, area * reader.planes * (8 if reader.is_covariance else 4))
+    pixels = sample_pixels(run.shape, reader.planes)
+    sample = run.check_data(sample_patches(run.read, run.shape, pixels))
+    tile_solver.calibrations = runner.submit(tile_solver.calibrate, sample)()
+    read = sample.crop if pixels == area else run.read
+    del sample
+    figures = Figures.joined([Figures.of(fit) for fit in tile_solver.calibrations if fit])
+    padded = run.tiles[0].padded
+    batch = tile_solver.values // (padded.height * padded.width * reader.planes * (1 + reader.is_covariance))
 
+    with run.writing(figures) as write_layers:
+        key = run.request | figures.record() | {"uncertainty": run.settings.uncertainty}
+        cache = TileCache(run.output, key) if run.settings.is_resumable else None
 
-def _calibrate(
-    tile_solver: TileSolver, reader: SceneReader, looks: float | None, runner: Runner
-) -> tuple[float, ...]:
-    """Fit the scene-wide quantities, and return the looks."""
-    if looks is None and reader.metadata.single_look:
-        looks = 1.0
-    sample = sample_scene(reader)
-    if not np.isfinite(sample.intensities).any():
-        raise ValueError(f"{reader.path} holds no data: every pixel is nodata")
-    tile_solver.calibrations = runner.submit(tile_solver.calibrate, sample.pixels, looks)()
-    return tuple(float(fitted.looks) for fitted in tile_solver.calibrations if fitted)
+        def write(window: Window, layers: tuple[np.ndarray, ...]) -> None:
+            write_layers(window, layers)
+            if advance:
+                advance(window.height * window.width / area)
 
-
-def _check_space(reader: SceneReader, output: Path) -> None:
-    """Fail now if not even the finished tiles, which are stored uncompressed, have room."""
-    folder = next(parent for parent in output.resolve().parents if parent.exists())
-    needed = reader.shape[0] * reader.shape[1] * reader.planes * (8 if reader.is_covariance else 4)
-    free = shutil.disk_usage(folder).free
-    if needed > free:
-        raise OSError(f"{output} needs over {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free")
+        # Few large tasks would leave workers idle, and a kill would lose more.
+        batch = int(np.clip(batch, 1, max(len(run.tiles) // (8 * runner.workers), 1)))
+        process_tiles(
+            run.tiles, read, tile_solver, write, runner, cache, batch, threads=2, prepare=run.read_ancillary
+        )
+    return run.report(figures, cache.reused if cache else 0)

@@ -1,33 +1,41 @@
-"""What a solver is given of one window, and where it comes from."""
+"""What a solver is given of one window."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
+from sartorch.io.scene import Scene
 from sartorch.tiling import Window
+
+#: Looks or a noise floor: None to estimate it, a number, or a raster (..., h, w).
+Known = float | np.ndarray | None
 
 
 class Patch(NamedTuple):
-    """Real pixels (..., h, w) or matrices (..., h, w, D, D), with NaN as nodata.
-
-    `looks` and `noise` are rasters (..., h, w), where the product or the user gives them.
-    """
+    """Real pixels (..., h, w) or matrices (..., h, w, D, D), with NaN as nodata, and their noise model."""
 
     pixels: np.ndarray
-    looks: np.ndarray | None = None
-    noise: np.ndarray | None = None
+    looks: Known = None
+    noise: Known = None
 
     def crop(self, window: Window) -> "Patch":
-        return Patch._make(None if layer is None else window.crop(layer) for layer in self)
+        return Patch._make(window.crop(part) if isinstance(part, np.ndarray) else part for part in self)
+
+    def image(self, index: int) -> "Patch":
+        """One of the images along the first axis. A raster has one band for each, or one for all."""
+        return Patch._make(part[index % len(part)] if isinstance(part, np.ndarray) else part for part in self)
 
 
-class PatchReader(Protocol):
-    """A scene or a series, read by windows. `planes` counts the real numbers in a pixel."""
+def as_patch(scene: Scene) -> Patch:
+    """The images (C, h, w) or (1, h, w, D, D) of a scene, with the product's own looks and noise.
 
-    shape: tuple[int, int]
-    planes: int
-
-    def read(self, window: Window) -> Patch: ...
+    Results depend on the polarimetric basis, so coherency matrices are solved as covariances.
+    """
+    looks = 1.0 if scene.metadata.single_look else None if scene.looks is None else scene.looks[None]
+    if not scene.is_covariance:
+        return Patch(scene.pixels, looks, scene.noise)
+    noise = None if scene.noise is None else scene.noise.mean(0, keepdims=True)
+    return Patch(scene.in_basis("C").pixels[None], looks, noise)
 
 
 def has_data(pixels: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ def sample_patches(
     pixel_parts, *rasters = zip(*(kept or spread).values(), strict=True)
     return Patch(
         _mosaic(pixel_parts, side, gap, np.nan),
-        *(None if parts[0] is None else _mosaic(parts, side, gap, parts[0].max()) for parts in rasters),
+        *(_mosaic(x, side, gap, x[0].max()) if isinstance(x[0], np.ndarray) else x[0] for x in rasters),
     )
 
 

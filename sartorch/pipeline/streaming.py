@@ -1,20 +1,21 @@
-"""Reading, computing and writing tiles side by side, in bounded memory."""
+"""Reading, computing and writing side by side, in bounded memory."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from itertools import groupby
 from typing import Any, TypeVar
 
-import numpy as np
-
 from sartorch.pipeline.cluster import Runner
-from sartorch.pipeline.resume import TileCache
+from sartorch.pipeline.resume import Layers, TileCache
 from sartorch.tiling import Tile, Window, plan_tiles
 
-__all__ = ["Tile", "plan_tiles", "process_tiles"]
+__all__ = ["Tile", "plan_tiles", "process_tiles", "stream"]
 
+Item = TypeVar("Item")
 Input = TypeVar("Input")
+State = TypeVar("State")
+Stored = TypeVar("Stored")
 
 _WRITES_IN_FLIGHT = 2
 
@@ -22,55 +23,103 @@ _WRITES_IN_FLIGHT = 2
 def process_tiles(
     tiles: Sequence[Tile],
     read: Callable[[Window], Input],
-    compute: Callable[[list[Input]], list[np.ndarray]],
-    write: Callable[[Window, np.ndarray], None],
+    compute: Callable[[list[Input]], Sequence[Layers]],
+    write: Callable[[Window, Any], None],
     runner: Runner | None = None,
     cache: TileCache | None = None,
     batch: int = 1,
     factor: int = 1,
+    threads: int = 1,
+    prepare: Callable[[Window], None] | None = None,
 ) -> None:
     """For each tile in order, `write(core, compute([read(padded)])[0] cropped to the core)`.
 
-    `read` may return anything, such as the windows of several dates. `compute` gets up to `batch`
-    inputs of one shape, and returns for each an array (..., h, w) or (..., h, w, D, D); on a cluster
-    it must be picklable. `read` and `write` run in one background thread, never at the same time.
-    Tiles that `cache` holds are not computed again. With a `factor`, results have that many times the rows
-    and columns, and `write` gets windows of that finer grid.
+    Args:
+        read: may return anything, such as the windows of several dates.
+        compute: gets up to `batch` inputs of one shape, and returns for each an array (..., h, w) or
+            (..., h, w, D, D), or a tuple of those. On a cluster it must be picklable.
+        cache: the tiles that it holds are not computed again.
+        factor: results have this many times the rows and columns, and `write` gets windows of their grid.
+        threads: see `stream`. By default `read` and `write` never run at the same time.
+        prepare: called with each core, cached or not, in the thread that reads.
     """
-    runner = runner or Runner()
 
-    def load(group: list[Tile]) -> tuple[dict[Tile, np.ndarray], list[Input]]:
-        done = {tile: core for tile in group if cache and (core := cache.load(tile)) is not None}
-        return done, [read(tile.padded) for tile in group if tile not in done]
+    def load(group: list[Tile]) -> tuple[dict[Tile, Layers | None], list[Input]]:
+        cores = {tile: cache.load(tile) if cache else None for tile in group}
+        if prepare:
+            for tile in group:
+                prepare(tile.core)
+        return cores, [read(tile.padded) for tile, core in cores.items() if core is None]
 
-    def store(group: list[Tile], done: dict[Tile, np.ndarray], results: list[np.ndarray]) -> None:
-        for tile, result in zip([tile for tile in group if tile not in done], results, strict=True):
-            done[tile] = tile.scaled(factor).crop(result)
+    def store(cores: dict[Tile, Layers | None], results: Sequence[Layers]) -> None:
+        for tile, result in zip([tile for tile, core in cores.items() if core is None], results, strict=True):
+            crop = tile.scaled(factor).crop
+            cores[tile] = core = tuple(map(crop, result)) if isinstance(result, tuple) else crop(result)
             if cache:
-                cache.save(tile, done[tile])
-        for tile in group:
-            write(tile.core.scaled(factor), done[tile])
+                cache.save(tile, core)
+        for tile in list(cores):
+            write(tile.core.scaled(factor), cores.pop(tile))
 
-    groups = list(_groups(tiles, batch))
-    computing: deque[tuple[list[Tile], dict[Tile, np.ndarray], Callable[[], Any]]] = deque()
-    writing: deque[Future[None]] = deque()
-    files = ThreadPoolExecutor(1, thread_name_prefix="sartorch-files")
     try:
-        loading = deque(files.submit(load, group) for group in groups[:1])
-        for number, group in enumerate(groups, start=1):
-            done, inputs = loading.popleft().result()
-            loading.extend(files.submit(load, following) for following in groups[number : number + 1])
-            computing.append((group, done, runner.submit(compute, inputs) if inputs else list))
-            while len(computing) > (runner.queue_length if number < len(groups) else 0):
-                finished, cached, wait = computing.popleft()
-                writing.append(files.submit(store, finished, cached, wait()))
-                while writing and (writing[0].done() or len(writing) > _WRITES_IN_FLIGHT):
-                    writing.popleft().result()
-        for pending in writing:
-            pending.result()
+        for _ in stream(list(_groups(tiles, batch)), load, compute, store, runner or Runner(), threads):
+            pass
+    except ValueError:
+        if cache:
+            cache.clear()  # The same request would only fail again.
+        raise
+
+
+def stream(
+    items: Sequence[Item],
+    load: Callable[[Item], tuple[State, list[Input]]],
+    compute: Callable[[list[Input]], Sequence[Any]],
+    store: Callable[[State, Sequence[Any]], Stored],
+    runner: Runner,
+    threads: int = 2,
+) -> Generator[Stored, None, None]:
+    """For each item in order, `store(state, compute(inputs))`, where `load(item)` gives state and inputs.
+
+    With 2 `threads`, one loads the next item and one stores the last, while `runner` computes. With 1, they
+    share a thread. With 0 all take turns, and only one item is in memory.
+    """
+    shared = runner.share(compute) if len(items) > 1 else compute
+    loader = ThreadPoolExecutor(1, thread_name_prefix="sartorch-read") if threads else _InTurn()
+    storer = ThreadPoolExecutor(1, thread_name_prefix="sartorch-write") if threads > 1 else loader
+    loading: deque[Future[tuple[State, list[Input]]]] = deque()
+    computing: deque[tuple[State, Callable[[], Any]]] = deque()
+    storing: deque[Future[Stored]] = deque()
+
+    # Functions, so that no variable keeps an item alive while the next is computed.
+    def start(number: int) -> None:
+        state, inputs = (loading.popleft() if loading else loader.submit(load, items[number])).result()
+        if threads and number + 1 < len(items):
+            loading.append(loader.submit(load, items[number + 1]))
+        computing.append((state, runner.submit(shared, inputs) if inputs else list))
+
+    def finish() -> None:
+        state, wait = computing.popleft()
+        storing.append(storer.submit(store, state, wait()))
+
+    try:
+        for number in range(len(items)):
+            start(number)
+            while len(computing) > (runner.queue_length if number + 1 < len(items) else 0):
+                finish()
+                while storing and (storing[0].done() or len(storing) > _WRITES_IN_FLIGHT):
+                    yield storing.popleft().result()
+        while storing:
+            yield storing.popleft().result()
     finally:
         # Also after a failure, since finished tiles are worth saving and the files close next.
-        files.shutdown(wait=True)
+        loader.shutdown(wait=True)
+        storer.shutdown(wait=True)
+
+
+class _InTurn(Executor):
+    def submit(self, function: Callable[..., Stored], /, *arguments: Any, **named: Any) -> Future[Stored]:
+        done: Future[Stored] = Future()
+        done.set_result(function(*arguments, **named))
+        return done
 
 
 def _groups(tiles: Sequence[Tile], size: int) -> Iterator[list[Tile]]:

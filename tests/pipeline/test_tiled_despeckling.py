@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sartorch
 from sartorch import io, pipeline
-from sartorch.pipeline import DespeckleSettings, despeckle_file
+from sartorch.pipeline import DespeckleSettings, capacity, despeckle_file
+from sartorch.pipeline.patches import Patch
 from sartorch.pipeline.tile_solver import TileSolver
 
 BOXCAR = DespeckleSettings(looks=3, method="boxcar", tile=32)
@@ -104,23 +105,41 @@ def test_empty_tiles_and_bands_stay_empty_and_an_empty_scene_is_an_error(scene_f
         despeckle_file(scene_file(edit=lambda pixels: pixels * np.nan), tmp_path / "none.tif", BOXCAR)
 
 
-def test_the_batch_of_tiles_shrinks_until_it_fits():
-    room = [2]
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError(), MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")]
+)
+def test_the_batch_of_tiles_shrinks_until_it_fits(error):
+    room, sizes = [2], []
 
     def denoiser(x, sigma):
         if len(x) > room[0]:
-            raise torch.OutOfMemoryError
+            raise error
+        sizes.append(len(x))
         return x
 
-    tiles = list(np.random.default_rng(0).gamma(1, 1, (7, 1, 16, 16)))
-    solver = TileSolver(sartorch.MuLoG(denoiser), None, "cpu", batch=8)
-    solver.calibrations = solver.calibrate(tiles[0], 1)
+    tiles = [Patch(tile, 1.0) for tile in np.random.default_rng(0).gamma(1, 1, (8, 1, 16, 16))]
+    solver = TileSolver(sartorch.MuLoG(denoiser), "cpu", values=8 * 16 * 16)
+    solver.calibrations = solver.calibrate(tiles[0])
     together = solver(tiles)
-    assert 1 <= solver.batch <= 2
+    assert set(sizes) == {2}
     assert_allclose(together, [solver([tile])[0] for tile in tiles])
     room[0] = 0
-    with pytest.raises(OSError, match="smaller --tile"):
+    with pytest.raises(type(error)):
         solver(tiles)
+
+
+def test_tiles_follow_the_free_memory_of_a_gpu(monkeypatch):
+    monkeypatch.setattr(capacity, "choose_device", torch.device)
+    for name in ("memory_reserved", "memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, lambda device: 0)
+
+    def with_free(gigabytes):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (int(gigabytes * 1e9), 0))
+        return capacity.measure_capacity("cuda")
+
+    assert with_free(1).tile < with_free(4).tile <= with_free(40).tile < with_free(40).call
+    assert with_free(1).call * 400 < 1e9
+    assert with_free(3.9) == with_free(4)
 
 
 @pytest.mark.cuda

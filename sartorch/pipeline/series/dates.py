@@ -6,12 +6,16 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
+from fnmatch import fnmatch
 from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from sartorch.io.discovery import find_scenes
+from sartorch.io.companions import Companion, survey
 from sartorch.io.names import POLARISATIONS, polarisation
+from sartorch.io.options import ReadOptions
+from sartorch.io.paths import as_source
+from sartorch.io.search import is_glob
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # 20240131, 2024-01-31 or 2024_01_31, perhaps with T235959, and SNAP's 31Jan2024.
@@ -31,15 +35,50 @@ class Date(NamedTuple):
     files: tuple[Path, ...]
 
 
-def find_dates(inputs: Sequence[str | os.PathLike[str]], exclude: Sequence[Path] = ()) -> list[Date]:
-    """The dates in files, folders and globs, whose searches leave out ``exclude``; see `group_dates`."""
-    skipped = [path.resolve() for path in exclude]
-    files = []
-    for entry in inputs:
-        found = sorted(find_scenes(entry), key=natural_order)
-        kept = [file for file in found if not any(file.resolve().is_relative_to(path) for path in skipped)]
-        files += found if len(found) == 1 else kept
-    return group_dates(files)
+def find_dates(
+    inputs: Sequence[str | os.PathLike[str]], exclude: Sequence[Path] = (), options: ReadOptions | None = None
+) -> list[Date]:
+    """The dates in files, folders, archives and globs; see `group_dates`.
+
+    Masks, previews and the like are left out, and so is what a search finds at or below `exclude`.
+    """
+    return group_dates(find_date_files(inputs, exclude, options)[0])
+
+
+def find_date_files(
+    inputs: Sequence[str | os.PathLike[str]], exclude: Sequence[Path] = (), options: ReadOptions | None = None
+) -> tuple[list[Path], list[Companion]]:
+    """The files of `find_dates`, and those that are left out for not being backscatter."""
+    found = survey(inputs, options=options)
+    if found.errors:
+        raise ValueError(next(iter(found.errors.values())))
+    named, skipped = set(map(as_source, inputs)), [path.resolve() for path in exclude]
+
+    def is_input(file: Path) -> bool:
+        return file in named or not any(file.resolve().is_relative_to(path) for path in skipped)
+
+    files = order_files([scene.path for scene in found.scenes if is_input(scene.path)], inputs)
+    return files, [other for other in found.companions if is_input(other.path)]
+
+
+def order_files(files: Sequence[Path], inputs: Sequence[str | os.PathLike[str]]) -> list[Path]:
+    """Files in the order of their inputs, and by name within a folder or a glob: t2 before t10.
+
+    One that is named twice stays twice.
+    """
+    sources, known = [as_source(given) for given in inputs], set(files)
+    if known == set(sources):
+        return sources
+    numbers = {source: number for number, source in reversed(list(enumerate(sources)))}
+    patterns = [(number, str(source)) for source, number in numbers.items() if is_glob(source)]
+    keys, last = {}, 0
+    for file in files:
+        above = [file, *file.parents]
+        found = [numbers[path] for path in above if path in numbers]
+        found += [number for number, text in patterns if any(fnmatch(str(path), text) for path in above)]
+        last = min(found, default=last)
+        keys[file] = last, _natural_order(file)
+    return sorted(files, key=keys.__getitem__)
 
 
 def group_dates(files: Sequence[Path]) -> list[Date]:
@@ -67,8 +106,7 @@ def polarisation_of(file: PurePath) -> str | None:
     return polarisation(file.name) or polarisation(file.parent.name)
 
 
-def natural_order(path: PurePath) -> list[str | int]:
-    """A key that sorts t2 before t10."""
+def _natural_order(path: PurePath) -> list[str | int]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 

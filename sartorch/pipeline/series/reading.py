@@ -1,6 +1,7 @@
 """The dates of a series as one stack on one grid, read by windows."""
 
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -10,8 +11,9 @@ import numpy as np
 
 from sartorch.io.names import polarisation
 from sartorch.io.reading import ReadOptions, SceneReader, open_scene
+from sartorch.pipeline.given import Given, NoiseModel, open_given
 from sartorch.pipeline.grids import Grid, align
-from sartorch.pipeline.patches import Patch
+from sartorch.pipeline.patches import Patch, as_patch
 from sartorch.pipeline.sampling import sample_patches
 from sartorch.pipeline.series.dates import Date, find_dates, group_bands, polarisation_of
 from sartorch.pipeline.threads import map_files
@@ -79,22 +81,42 @@ class SeriesReader:
         self.planes = self.present.size * (first.planes if self.is_covariance else 1)
         self.files = tuple(file for reader in readers for file in reader.metadata.files)
         self.single_look = all(reader.metadata.single_look for reader in readers)
+        self.has_looks = all(reader.has_looks for reader in readers)
+        self.has_noise = all(reader.has_noise for reader in readers)
+        self.given = NoiseModel(None, None)
         self._precision = np.result_type(*map(precision_of, readers))
 
+    @property
+    def bytes_per_pixel(self) -> int:
+        """Those of a patch."""
+        rasters = (self.has_looks + self.has_noise) * self.present.size
+        return self.planes * self._precision.itemsize + 4 * rasters
+
     def read(self, window: Window | None = None) -> Patch:
-        """Covariances (T, h, w, D, D) or intensities (T, C, h, w), with NaN where a date has no pixel."""
+        """Covariances (T, h, w, D, D) or intensities (T, C, h, w), with NaN where a date has no pixel.
+
+        Rasters of looks and noise are (T, h, w) or (T, C, h, w), and may have 1 in place of T and C.
+        """
         window = window or Window.whole(self.shape)
+        size = (*self.present.shape, *window.shape)
         matrix = (len(self.channels),) * 2 if self.is_covariance else ()
-        stack = np.full((*self.present.shape, *window.shape, *matrix), np.nan, self._precision)
+        stack = np.full((*size, *matrix), np.nan, self._precision)
+        looks = np.ones(size, np.float32) if self.has_looks and self.given.looks is None else None
+        noise = np.zeros(size, np.float32) if self.has_noise and self.given.noise is None else None
 
         def fill(part: Part) -> None:
-            if shared := window.overlap(part.place):
-                pixels = part.reader.read(shared.relative_to(part.place)).in_basis("C").pixels
-                for slot, image in zip(part.slots, pixels[None] if matrix else pixels, strict=True):
-                    stack[slot][shared.relative_to(window).slices] = image
+            if not (shared := window.overlap(part.place)):
+                return
+            patch = as_patch(part.reader.read(shared.relative_to(part.place)))
+            for band, slot in enumerate(part.slots):
+                for whole, image in zip((stack, looks, noise), patch.image(band), strict=True):
+                    if whole is not None:
+                        whole[slot][shared.relative_to(window).slices] = image
 
         map_files(fill, self.parts)
-        return Patch(stack[:, 0] if matrix else stack)
+        known = self.given.read(window, 1.0 if self.single_look else looks, noise)
+        parts = [stack, *(x[None] if isinstance(x, np.ndarray) and x.ndim == 3 else x for x in known)]
+        return Patch._make(x[:, 0] if matrix and isinstance(x, np.ndarray) else x for x in parts)
 
     def sample(self) -> Patch:
         """The whole stack if it is small, else a mosaic of its windows, parted by NaN."""
@@ -122,7 +144,7 @@ def read_series(
     inputs: Sequence[str | os.PathLike[str]], options: ReadOptions | None = None, stacked: bool = False
 ) -> np.ndarray:
     """All dates in these files, folders and globs, as intensities (T, C, H, W) or as (T, H, W, D, D)."""
-    with open_series(find_dates(inputs), options, stacked) as series:
+    with open_series(find_dates(inputs, options=options), options, stacked) as series:
         return series.read().pixels
 
 
@@ -133,6 +155,8 @@ def open_series(
     stacked: bool = False,
     join: bool = True,
     partial: bool = False,
+    looks: Given = None,
+    noise: Given = None,
 ) -> Iterator[SeriesReader]:
     """Open all dates, and check that they fit together.
 
@@ -140,6 +164,7 @@ def open_series(
         stacked: the bands of one file are the dates. They are anyway if their names hold dates.
         join: make one scene of a date's files, which turns single-look channels into matrices.
         partial: let a date lack some of the polarisations.
+        looks, noise: a number or a raster for all dates, in place of the products' own.
     """
     if not dates:
         raise ValueError("a series needs at least two dates, and none was found")
@@ -147,19 +172,15 @@ def open_series(
     sources = [source for date in by_date for source in date]
     _allow_open_files(sum(len(date.files) for date in dates))
     with ExitStack() as stack:
-        opened: dict[tuple[Path, ...], SceneReader] = {}
-        for source in dict.fromkeys(sources):
-            with suppress(ValueError):
-                opened[source] = stack.enter_context(open_scene(source, options=options))
-        # A date whose units cannot be told takes those of the others. Any other fault is raised again.
-        units = {reader.metadata.units for reader in opened.values()}
-        options = options or ReadOptions()
-        if len(units) == 1 and options.units is None:
-            options = replace(options, units=units.pop())
-        readers = [
-            opened.pop(source, None) or stack.enter_context(open_scene(source, options=options))
-            for source in sources
-        ]
+        peers = [file for date in dates for file in date.files]
+        lock = threading.Lock()
+
+        def open_part(source: tuple[Path, ...]) -> SceneReader:
+            reader = open_scene(source, options=options, peers=peers)
+            with lock:
+                return stack.enter_context(reader)
+
+        readers = map_files(open_part, sources)
         bands = iter([_bands_of(number, reader) for number, reader in enumerate(readers)])
         found = [
             (date.label, [band for _ in parts for band in next(bands)])
@@ -167,7 +188,10 @@ def open_series(
         ]
         if stacked or len(dates) == 1:
             found = _dates_in_bands(found[0][1], readers, stacked, len(dates))
-        yield SeriesReader(list(zip(sources, readers, strict=True)), found, partial)
+        series = SeriesReader(list(zip(sources, readers, strict=True)), found, partial)
+        images = ("span",) if series.is_covariance else series.channels
+        series.given = stack.enter_context(open_given(looks, noise, series.grid, images))
+        yield series
 
 
 def precision_of(reader: SceneReader) -> np.dtype:
