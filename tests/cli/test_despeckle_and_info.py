@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_array_equal
 from typer.testing import CliRunner
 
@@ -116,3 +117,27 @@ def test_real_products_keep_format_grid_mask_and_units(shared_data, tmp_path, pa
     assert after.georeference.transform == before.georeference.transform
     assert after.georeference.gcps == before.georeference.gcps
     assert_array_equal(after.mask, before.mask)
+
+
+def test_a_slash_makes_the_output_a_folder(scene, tmp_path):
+    assert run("despeckle", scene, "-o", f"{tmp_path}/new/clean/", "--method", "boxcar").exit_code == 0
+    assert (tmp_path / "new/clean" / scene.name).is_file()
+    assert run("despeckle", scene, "-o", f"{tmp_path}/no/clean/", "--bands", "HH").exit_code == 1
+    assert not (tmp_path / "no").exists()
+    assert "is a file" in run("despeckle", scene, "-o", f"{scene}/", "--overwrite").stderr
+
+
+def test_boxcar_reports_no_looks_unless_they_were_given(scene, tmp_path):
+    arguments = ("despeckle", scene, "-o", tmp_path / "out.tif", "--method", "boxcar", "--overwrite")
+    assert "looks:" not in run(*arguments).stdout
+    assert "looks_used" not in io.read(tmp_path / "out.tif").metadata.tags["SARTORCH_SETTINGS"]
+    assert "looks: 3 (given)" in run(*arguments, "--looks", 3).stdout
+
+
+@pytest.mark.parametrize("allocate", [np.ones, torch.ones])
+def test_a_lack_of_memory_is_one_line(scene, tmp_path, monkeypatch, allocate):
+    monkeypatch.setattr("sartorch.solvers.Boxcar.restore", lambda *arguments: allocate(2**58))
+    result = run("despeckle", scene, "-o", tmp_path / "out.tif", "--method", "boxcar")
+    assert (result.exit_code, result.stderr.count("\n")) == (1, 1)
+    assert "out of memory" in result.stderr and "--tile" in result.stderr
+    assert list(tmp_path.iterdir()) == [scene]

@@ -3,12 +3,15 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
 
 from sartorch import io
 from sartorch.pipeline import DespeckleSettings, Job, despeckle_file, open_cluster, plan_batch, run_batch
 from sartorch.pipeline.cluster import worker_environments
+from sartorch.pipeline.planning import count_dates
 
 BOXCAR = DespeckleSettings(looks=3, method="boxcar", tile=32)
 
@@ -127,3 +130,78 @@ def test_a_lost_scheduler_is_an_error_from_which_the_run_resumes(scene_file, tmp
         despeckle_file(source, output, BOXCAR, runner=runner, advance=lambda share: cluster.close())
     assert not output.exists()
     assert despeckle_file(source, output, BOXCAR).resumed_tiles > 0
+
+
+def test_small_scenes_share_calls_and_each_equals_its_result_alone(geotiff, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    for number in range(24):
+        looks, shape = 1 + number % 5, (2, 40, 36 + 4 * (number % 6 == 5))
+        pixels = rng.gamma(looks, 10.0 ** -(number % 4), shape).astype("f4")
+        pixels[1, : 40 * (number == 3)] = np.nan
+        geotiff(tmp_path / f"in/{number:02}.tif", pixels * (-1 if number == 7 else 1))
+    settings = DespeckleSettings(reading=io.ReadOptions("intensity"))
+    sizes, forward = [], settings.solver.forward
+    monkeypatch.setattr(
+        settings.solver, "forward", lambda x, *a, **k: sizes.append(len(x)) or forward(x, *a, **k)
+    )
+    outcomes = list(run_batch(plan_batch([tmp_path / "in"], tmp_path / "out", settings), settings))
+    assert [number for number, outcome in enumerate(outcomes) if outcome.status != "done"] == [7]
+    assert "07.tif: the image is mostly negative" in outcomes[7].error
+    assert max(sizes) >= 8
+    for outcome in outcomes[:6]:
+        alone = despeckle_file(outcome.job.source, tmp_path / "alone.tif", settings, overwrite=True)
+        assert outcome.report.looks == pytest.approx(alone.looks, rel=1e-4)
+        assert_allclose(io.read(outcome.job.output).pixels, io.read(alone.output).pixels, rtol=1e-3)
+
+
+def test_a_result_in_another_format_is_not_done(scene_file, command):
+    scene_file("in/a.tif")
+    command("despeckle in -o out --method boxcar")
+    assert "other settings (format)" in command("despeckle in -o out --method boxcar --format cog", 1).stderr
+    command("despeckle in -o out --method boxcar --format cog --overwrite")
+    assert "1 already done" in command("despeckle in -o out --method boxcar --format cog").stdout
+
+
+@pytest.mark.parametrize(
+    ("names", "columns", "is_series"),
+    [
+        (["20200101", "20200113"], [0, 3], True),
+        (["before", "after"], [0, 0], True),
+        (["20200101_VV", "20200101_VH"], [0, 0], False),
+        (["20200101", "20200113"], [0, 400], False),
+        (["a", "b", "c"], [0, 8, 16], False),
+    ],
+)
+def test_only_dates_of_one_place_count_as_a_series(geotiff, tmp_path, names, columns, is_series):
+    for name, column in zip(names, columns, strict=True):
+        geotiff(tmp_path / f"{name}.tif", np.random.default_rng(0).gamma(4, 1, (1, 32, 32)), column=column)
+    assert count_dates(plan_batch([tmp_path], tmp_path / "out", BOXCAR)) == 2 * is_series
+
+
+@pytest.mark.parametrize(
+    ("device", "workers", "expected"),
+    [("all", None, "4 6 7"), ("cuda:2, cuda:0", None, "7 4"), ("cuda:1", 2, "6"), ("cuda", 2, "4 6")],
+)
+def test_several_gpus_get_a_worker_each(monkeypatch, device, workers, expected):
+    pytest.importorskip("distributed")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6,7")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr("sartorch.tasks.arrays.choose_device", torch.device)
+
+    def started(environments):
+        raise LookupError(" ".join(each["CUDA_VISIBLE_DEVICES"] for each in environments))
+
+    monkeypatch.setattr("sartorch.pipeline.cluster._local_cluster", started)
+    with pytest.raises(LookupError, match=f"^{expected}$"), open_cluster(workers, device=device):
+        pass
+
+
+def test_an_empty_cluster_ends_a_batch_with_one_line(scene_file, tmp_path, command):
+    distributed = pytest.importorskip("distributed")
+    scene_file("in/a.tif"), scene_file("in/b.tif")
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, processes=False, **options) as cluster:
+        line = f"despeckle in -o out/ --method boxcar --scheduler {cluster.scheduler_address} --wait 0.5"
+        stderr = command(line, 1).stderr
+    assert (stderr.count("\n"), "has had no workers for 0.5 s" in stderr) == (1, True)
+    assert not (tmp_path / "out").exists()

@@ -106,7 +106,8 @@ def test_empty_tiles_and_bands_stay_empty_and_an_empty_scene_is_an_error(scene_f
 
 
 @pytest.mark.parametrize(
-    "error", [torch.OutOfMemoryError(), MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")]
+    "error",
+    [torch.OutOfMemoryError(), MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")],
 )
 def test_the_batch_of_tiles_shrinks_until_it_fits(error):
     room, sizes = [2], []
