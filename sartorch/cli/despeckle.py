@@ -41,10 +41,14 @@ from sartorch.pipeline.cluster import WAIT_SECONDS, Runner, open_cluster
 if TYPE_CHECKING:
     from sartorch.pipeline import DespeckleSettings, Job, Outcome, Report, SeriesReport
 
-_METHODS = "mulog, split-bregman, wistv, cauchy, refined-lee or boxcar. With --series, mulog or quegan."
+_METHODS = (
+    "mulog, split-bregman, wistv, cauchy, refined-lee, boxcar, the file of a trained solver, or your own as "
+    "pkg.module:Class[:FILE]. With --series, mulog or quegan."
+)
 _DENOISERS = (
-    "default, tv, dncnn, drunet, bm3d, a checkpoint's path, or deepinv:drunet[:FILE], which downloads "
-    "deepinv's weights unless FILE has them. By default the method's best."
+    "default, fast, tv, dncnn, drunet, bm3d, the file of a trained denoiser or solver, your own as "
+    "pkg.module:Class[:FILE] or ENTRY_POINT[:FILE], or deepinv:drunet[:FILE], which downloads deepinv's "
+    "weights unless FILE has them. By default the method's best."
 )
 _FORMATS = (
     "geotiff, cog, envi, polsarpro, dimap, hdf5, netcdf, zarr, npy, npz, mat, png or bmp. "

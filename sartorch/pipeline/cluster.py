@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from sartorch import checks
 from sartorch.pipeline.failures import ClusterError
 from sartorch.pipeline.threads import cores
 
@@ -194,8 +195,7 @@ def open_cluster(
         raise ValueError("give --workers or --scheduler, not both")
     if workers is not None and workers < 1:
         raise ValueError(f"--workers must be at least 1, not {workers}")
-    if not wait >= 0:
-        raise ValueError(f"--wait takes seconds, and cannot be {wait}")
+    checks.not_negative("--wait", wait)
     is_several = device is not None and (device == "all" or "," in device)
     if scheduler is not None:
         if is_several and device != "all":

@@ -199,7 +199,7 @@ class SceneRun(ExitStack):
 
     def _used(self, figures: Figures) -> Figures:
         is_known = self.settings.looks is not None or self.metadata.single_look
-        if is_known or getattr(self.settings.solver, "uses_looks", True):
+        if is_known or self.settings.solver.uses_looks:
             return figures
         return figures._replace(looks=())
 

@@ -3,13 +3,13 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from math import isfinite
 from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from sartorch import checks
 from sartorch.io.formats import open_raster
 from sartorch.io.names import polarisation, words
 from sartorch.io.paths import as_source
@@ -34,11 +34,9 @@ def check_given(value: Given, name: str) -> float | Path | None:
         return path
     if value is None:
         return None
-    if name == "looks" and not (isinstance(value, Real) and isfinite(value) and value > 0):
-        raise ValueError(f"looks must be positive and finite, not {value}")
-    if not (isinstance(value, Real) and isfinite(value) and value >= 0):
-        raise ValueError(f"the noise is a linear power, and cannot be {value}; write one in dB as -22dB")
-    return float(value)
+    if name == "noise" and isinstance(value, Real) and value < 0:
+        raise ValueError(f"the noise is a linear power, and cannot be {value:g}; write one in dB as -22dB")
+    return float((checks.positive if name == "looks" else checks.not_negative)(name, value))
 
 
 def _as_number(text: str, name: str) -> float | str:

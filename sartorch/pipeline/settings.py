@@ -1,6 +1,6 @@
 """What is asked of a run of `sartorch despeckle`."""
 
-import os
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -14,6 +14,8 @@ from sartorch.io.reading import ReadOptions
 from sartorch.pipeline.capacity import check_tile
 from sartorch.pipeline.given import Given, check_given, describe_given
 from sartorch.pipeline.resume import fingerprint
+from sartorch.solvers.saved import file_of
+from sartorch.tasks.despeckling import Method
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class DespeckleSettings:
     """
 
     looks: Given = None
-    method: str = "mulog"
+    method: Method = "mulog"
     denoiser: DenoiserChoice = None
     device: str | None = None
     tile: int | None = None
@@ -92,6 +94,7 @@ class DespeckleSettings:
     def _name(choice: object) -> object:
         if callable(choice):
             return f"callable {getattr(choice, '__name__', type(choice).__name__)}"
-        if isinstance(choice, str | os.PathLike) and Path(choice).is_file():
-            return f"{Path(choice).name} {fingerprint([Path(choice)])}"
+        if file := file_of(choice):
+            owner = re.match(r"([\w.-]{2,}:)*", str(choice))  # pkg.module:Class:FILE
+            return f"{owner and owner[0]}{file.name} {fingerprint([file])}"
         return choice

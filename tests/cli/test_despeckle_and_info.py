@@ -131,7 +131,7 @@ def test_boxcar_reports_no_looks_unless_they_were_given(scene, tmp_path):
     arguments = ("despeckle", scene, "-o", tmp_path / "out.tif", "--method", "boxcar", "--overwrite")
     assert "looks:" not in run(*arguments).stdout
     assert "looks_used" not in io.read(tmp_path / "out.tif").metadata.tags["SARTORCH_SETTINGS"]
-    assert "looks: 3 (given)" in run(*arguments, "--looks", 3).stdout
+    assert "looks: 3, 3 (given)" in run(*arguments, "--looks", 3).stdout
 
 
 @pytest.mark.parametrize("allocate", [np.ones, torch.ones])
