@@ -10,6 +10,7 @@ from typing import Any
 #: Each released path, and where the module is now. One that was split lists its parts, parted by spaces.
 MOVED = {
     # io
+    "sartorch.io.names": "sartorch.names",
     # metrics
     "sartorch.metrics.change_pictures": "sartorch.metrics.pictures.change",
     "sartorch.metrics.figures": "sartorch.metrics.pictures.files",

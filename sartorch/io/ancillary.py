@@ -5,7 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
-from . import names, nodata
+from sartorch import names
+
+from . import nodata
 from .probing import Probes
 from .raster import Band
 

@@ -7,7 +7,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from . import ancillary, names, record
+from sartorch import names
+
+from . import ancillary, record
 from .atomic import atomic_output
 from .formats import open_raster, sidecars
 from .formats.arrays import NoImageError

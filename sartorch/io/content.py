@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import fill, names, nodata, record
+from sartorch import names
+
+from . import fill, nodata, record
 from .ancillary import ancillary_bands
 from .layout import Layout, find_layout
 from .options import ReadOptions

@@ -8,8 +8,9 @@ from math import isqrt
 
 import numpy as np
 
-from . import names
-from .names import Element, matrix_elements
+from sartorch import names
+from sartorch.names import Element, matrix_elements
+
 from .raster import MAX_DIMENSION, Band
 from .scene import matrix_channels, numbered_channels
 

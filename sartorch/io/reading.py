@@ -11,7 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from . import names, record
+from sartorch import names
+
+from . import record
 from .content import Content
 from .discovery import locate
 from .formats import open_raster

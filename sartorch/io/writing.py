@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from sartorch.names import matrix_elements
+
 from . import record
 from .atomic import atomic_output
 from .formats import choose_format, create_sink
 from .georeference import Georeference
-from .names import matrix_elements
 from .raster import RasterSpec, Sink
 from .scene import Metadata, Scene, Storage, as_pixels, numbered_channels
 from .units import check_units, from_power

@@ -11,10 +11,10 @@ import numpy as np
 
 from sartorch import checks
 from sartorch.io.formats import open_raster
-from sartorch.io.names import polarisation, words
 from sartorch.io.paths import as_source
 from sartorch.io.raster import Raster
 from sartorch.io.units import to_power
+from sartorch.names import polarisation, words
 from sartorch.pipeline.grids import Grid
 from sartorch.pipeline.patches import Known
 from sartorch.pipeline.resume import fingerprint

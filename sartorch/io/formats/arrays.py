@@ -9,7 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import names, record
+from sartorch import names
+
+from .. import record
 from ..georeference import ControlPoint, Georeference
 from ..layout import assemble_matrices, named_layout
 from ..raster import MAX_DIMENSION, Band, Raster, RasterSpec, Stack, check_size

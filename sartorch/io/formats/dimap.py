@@ -9,9 +9,10 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from sartorch.names import parse_element
+
 from .. import record
 from ..georeference import ControlPoint, Georeference
-from ..names import parse_element
 from ..raster import Band, Raster, RasterSpec, Sink, Stack
 from ..scene import Storage
 from ..window import Window

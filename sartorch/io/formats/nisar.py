@@ -6,8 +6,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from sartorch.names import POLARISATIONS
+
 from ..georeference import ControlPoint, Georeference
-from ..names import POLARISATIONS
 from ..raster import Raster, Stack
 from .arrays import ArrayRaster
 from .hdf5 import Dataset

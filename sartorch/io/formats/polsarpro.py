@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from sartorch.names import parse_element
+
 from .. import record
-from ..names import parse_element
 from ..raster import Raster, RasterSpec, Sink, Stack
 from ..scene import Storage
 from ..window import Window

@@ -10,9 +10,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from sartorch.names import polarisation
+
 from ..gdal_support import wkt_of
 from ..georeference import ControlPoint, Georeference
-from ..names import polarisation
 from ..raster import Raster, Stack
 from ..window import Window
 from . import gdal

@@ -12,10 +12,10 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from sartorch.io.companions import Companion, survey
-from sartorch.io.names import POLARISATIONS, polarisation
 from sartorch.io.options import ReadOptions
 from sartorch.io.paths import as_source
 from sartorch.io.search import is_glob
+from sartorch.names import POLARISATIONS, polarisation
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # 20240131, 2024-01-31 or 2024_01_31, perhaps with T235959, and SNAP's 31Jan2024.

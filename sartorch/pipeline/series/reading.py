@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sartorch.io.names import polarisation
 from sartorch.io.reading import ReadOptions, SceneReader, open_scene
+from sartorch.names import polarisation
 from sartorch.pipeline.given import Given, NoiseModel, open_given
 from sartorch.pipeline.grids import Grid, align
 from sartorch.pipeline.patches import Patch, as_patch
