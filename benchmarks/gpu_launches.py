@@ -23,9 +23,10 @@ from tests.kernels.pretend_gpu import pretend_gpu
 Call = Callable[[], object]
 
 
-def speckled(size: int, *batch: int, side: int = 64) -> Tensor:
+def speckled(size: int, dates: int = 0, side: int = 64) -> Tensor:
     """Four looks of two flat fields, on the GPU: intensities if ``size`` is 1, else covariances."""
     generator = torch.Generator().manual_seed(0)
+    batch = [dates] if dates else []
     vectors = torch.randn(*batch, side, side, size, 4, dtype=torch.complex64, generator=generator)
     vectors[..., side // 2 :, :, :] *= 2
     field = vectors @ vectors.mH / 4

@@ -1,5 +1,6 @@
 """NumPy in, NumPy out; tensor in, tensor out."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -35,6 +36,12 @@ def _named_device(device: Device, data: Any) -> torch.device:
         if chosen.type != kind or (chosen.index or 0) >= torch.accelerator.device_count():
             raise ValueError(f"device {str(device)!r} is not available on this machine")
     return chosen
+
+
+def is_labelled(data: Any) -> bool:
+    """Whether it is an xarray DataArray or Dataset, asked without importing xarray."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
 
 
 def to_tensor(data: Any, device: Device = None) -> Tensor:

@@ -1,12 +1,13 @@
 """Change detection in a series of co-registered dates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.tasks.arrays import Device, like_input, to_tensor
+from sartorch.tasks.arrays import Device, is_labelled, like_input, to_tensor
 from sartorch.tasks.change.detector import ChangeDetector, ChangeMaps
 from sartorch.tasks.change.series import Series, as_series, check_dates
 from sartorch.tasks.change.settings import ChangeSettings
@@ -27,7 +28,8 @@ def detect_change(
     Args:
         stack: single-look complex vectors ``(T, H, W, D)`` or images ``(T, H, W)``, covariances
             ``(T, H, W, D, D)``, intensities ``(T, H, W)`` or bands of them ``(T, C, H, W)``, or a list of
-            dates. NaN is nodata. A pixel that has fewer than two dates comes out as NaN.
+            dates. NaN is nodata. A pixel that has fewer than two dates comes out as NaN. An xarray
+            DataArray or Dataset, whose axes are found by name, gives a DataArray.
         test: ``proportionality`` ignores a change of power alone; ``low-rank`` does not; ``equality``
             compares whole matrices, and is the one for intensities. ``auto`` is the first for matrices and
             the last for intensities.
@@ -44,6 +46,8 @@ def detect_change(
         >>> statistic = detect_change(stack, test="proportionality", rank=1, window=5)
     """
     stack = _stacked(stack)
+    if is_labelled(stack):
+        return _of_labelled(stack, ChangeSettings(test, rank, window, date=date), looks, noise, device, False)
     series, looks, noise = _series(stack, looks, noise, device)
     settings = ChangeSettings(test, rank, window, looks, noise, date)
     return like_input(ChangeDetector.fit(series, settings, with_thresholds=False).statistic(series), stack)
@@ -75,11 +79,20 @@ def map_change(
             which are taken out before the test.
     """
     stack = _stacked(stack)
+    settings = ChangeSettings(test, rank, window, None, None, date, pfa, correlation, seed, min_change)
+    if is_labelled(stack):
+        return _of_labelled(stack, settings, looks, noise, device, True)
     series, looks, noise = _series(stack, looks, noise, device)
-    settings = ChangeSettings(test, rank, window, looks, noise, date, pfa, correlation, seed, min_change)
+    settings = replace(settings, looks=looks, noise=noise)
     return ChangeMaps(
         *(like_input(part, stack) for part in ChangeDetector.fit(series, settings).maps(series))
     )
+
+
+def _of_labelled(*arguments: Any) -> Any:
+    from sartorch.tasks.change.labelled import change_of_labelled
+
+    return change_of_labelled(*arguments)
 
 
 def _series(stack: Any, looks: Any, noise: Any, device: Device) -> tuple[Series, Any, Any]:
@@ -96,6 +109,10 @@ def _stacked(stack: Any) -> Any:
     shapes = [tuple(np.shape(date)) for date in stack]
     if len(set(shapes)) > 1:
         raise ValueError(f"the dates are on different grids: their shapes are {', '.join(map(str, shapes))}")
+    if all(map(is_labelled, stack)):
+        from sartorch.tasks.labelled.axes import stack_dates
+
+        return stack_dates(stack)
     if all(isinstance(date, Tensor) for date in stack):
         return torch.stack(list(stack))
     return (np.ma.stack if any(map(np.ma.isMaskedArray, stack)) else np.stack)(stack)
