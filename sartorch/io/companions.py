@@ -21,6 +21,7 @@ from .search import find_files
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
 _PREVIEW, _METADATA = "a preview", "metadata, with no image"
+_BY_PRODUCT, _BY_PRODUCTS = "a by-product of an earlier run", ("uncertainty", "temporal mean")
 
 
 class Found(NamedTuple):
@@ -65,7 +66,7 @@ def survey(
     reasons = {} if insisted else companion_reasons([entry.path for entry in found.values()], options.dataset)
     scenes = [entry for entry in found.values() if entry.path not in reasons]
     companions = [
-        Companion(*entry, reason, reason not in (_PREVIEW, _METADATA))
+        Companion(*entry, reason, reason not in (_PREVIEW, _METADATA, _BY_PRODUCT))
         for entry in found.values()
         if (reason := reasons.get(entry.path))
     ]
@@ -111,13 +112,18 @@ def _reason_by_name(path: Path, is_in_product: bool) -> str:
 
 def _reason_by_content(path: Path, is_beside_scene: bool, dataset: str | None) -> str:
     layer, is_picture = names.layer_in(path.name), path.suffix.lower() in _PICTURES
-    if not layer and (names.polarisation(path.stem) or names.is_backscatter(path.stem) or path.is_dir()):
+    is_ours = bool({"uncertainty", "mean"} & set(names.words(path.name)))
+    if not (layer or is_ours) and (
+        names.polarisation(path.stem) or names.is_backscatter(path.stem) or path.is_dir()
+    ):
         return ""
     try:
         with closing(open_raster(path, dataset)) as raster:
             bands = dict(enumerate(raster.bands))
             if raster.format == "hdf5" and min(raster.shape) <= MAX_DIMENSION and is_beside_scene:
                 return _METADATA
+            if record.settings(raster.tags).get("content") in _BY_PRODUCTS and is_beside_scene:
+                return _BY_PRODUCT
             if record.UNITS in raster.tags or any(band.dtype.kind == "c" for band in bands.values()):
                 return ""
             if is_picture and is_beside_scene and len(bands) == 3:

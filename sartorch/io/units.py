@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from . import nodata, record
+from . import names, nodata, record
 from .names import words
 from .raster import Band, Raster
-from .unit_statistics import MOSTLY_NEGATIVE, units_from_values
+from .unit_statistics import MOSTLY_NEGATIVE, UNITS, Evidence, finite_values, units_from_values
 
-UNITS = ("intensity", "amplitude", "db")
+#: Natural logarithms of odds: those that decide, and those that outweigh a name or the custom.
+_CLEAR, _OVERRULING, _OVERRULING_CUSTOM = 1.3, 4.0, 6.0
+_ALIKE = 2.0
 
 _WORDS = {
     "db": {"db", "decibel", "decibels"},
@@ -19,9 +22,8 @@ _WORDS = {
     "intensity": {"intensity", "power", "pwr", "pow"},
 }
 #: These are power unless a word such as "db" says otherwise.
-_BACKSCATTER = {"sigma0", "gamma0", "beta0", "hhhh", "hvhv", "vhvh", "vvvv", "rhrh", "rvrv"}
-_BACKSCATTER |= {f"{basis}{index}{index}" for basis in "ct" for index in range(1, 7)}
-_UNIT_TAGS = ("unit", "units", "unittype", "data_units", "radiometric_units")
+_BACKSCATTER = names.BACKSCATTER | {f"{basis}{index}{index}" for basis in "ct" for index in range(1, 7)}
+_UNIT_TAGS = ("unit", "units", "unittype", "data_units", "radiometric_units", "backscatter_units")
 
 
 class Decision(NamedTuple):
@@ -50,27 +52,90 @@ def from_power(power: np.ndarray, units: str) -> np.ndarray:
 
 
 class Opinion(NamedTuple):
-    decision: Decision | ValueError
+    """What a file says about its units by itself: a decision, or why there is none."""
+
+    decision: Decision | None
+    evidence: Evidence
+    doubt: str = ""
+    #: Metadata made the decision, or values that leave no doubt. Other files cannot change it.
+    is_firm: bool = True
 
 
 def weigh_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Opinion:
-    try:
-        return Opinion(_decide_units(raster, bands, samples))
-    except ValueError as error:
-        return Opinion(error)
+    """Judge real bands by their metadata and `samples[band][window]`, with NaN as nodata.
+
+    What a file declares outranks its values. Names and product types are often left over from
+    before a conversion, so they count only where the values do not speak clearly against them.
+    """
+    evidence = units_from_values(samples)
+    fits = dict(zip(UNITS, evidence.fits, strict=True))
+    best, lead = _leader(evidence.fits)
+    if declared := _declared(bands, raster.tags):
+        if declared.units != "db" and evidence.reason == MOSTLY_NEGATIVE:
+            return Opinion(None, evidence, f"{declared.reason} says {declared.units}, but {evidence.reason}")
+        return Opinion(declared, evidence)
+    medians = [np.median(x) for band in samples if len(samples) > 1 and (x := finite_values(band)).size]
+    if medians and min(medians) < -6 and max(medians) > 0:
+        return Opinion(None, evidence, "some bands look like dB and some do not, so choose some with --bands")
+    if hinted := _hinted(bands, raster.tags, raster.path.name):
+        if fits[hinted.units] > -_OVERRULING:
+            return Opinion(hinted, evidence)
+        if best != "db" or not evidence.is_signed:
+            return Opinion(None, evidence, f"{hinted.reason} suggests {hinted.units}, but the values do not")
+    is_array = raster.format in ("npy", "npz")
+    if evidence.is_digital and fits["intensity"] - fits["amplitude"] < (
+        _CLEAR if is_array else _OVERRULING_CUSTOM
+    ):
+        return Opinion(
+            Decision("amplitude", "assumed, as is the custom for digital numbers and pictures"), evidence
+        )
+    if is_array and best != "intensity" and lead < _OVERRULING and fits["db"] < fits["amplitude"]:
+        return Opinion(Decision("intensity", "assumed for a NumPy array, as by sartorch.despeckle"), evidence)
+    if lead > _CLEAR or (is_array and best == "intensity" and not evidence.is_signed):
+        return Opinion(Decision(best, evidence.reason), evidence, is_firm=lead > _OVERRULING)
+    if evidence.is_signed:
+        return Opinion(None, evidence, evidence.reason, is_firm=False)
+    close = [units for units in UNITS if fits[units] >= -_CLEAR]
+    return Opinion(None, evidence, f"the values would fit {' and '.join(close)}", is_firm=False)
 
 
-def decide_units(own: Opinion, peers: Iterable[Opinion]) -> Decision:
-    if isinstance(own.decision, Decision):
+def decide_units(own: Opinion, peers: Iterable[Opinion] = ()) -> Decision:
+    """A file's own decision, unless that is weak and other files with values like its own can tell."""
+    alike = [] if own.is_firm else [peer for peer in peers if _are_alike(own.evidence, peer.evidence)]
+    firm = {peer.decision.units for peer in alike if peer.is_firm and peer.decision}
+    if len(firm) == 1 and own.evidence.fits[UNITS.index(min(firm))] > -_OVERRULING:
+        units = firm.pop()
+    else:
+        # The dates of one place are far from independent witnesses.
+        fits = [np.maximum(opinion.evidence.fits, -_OVERRULING) for opinion in (own, *alike)]
+        units, lead = _leader(np.sum(fits, axis=0) / len(fits) ** 0.5)
+        units = units if alike and lead > _CLEAR else ""
+    if own.decision and units in ("", own.decision.units):
         return own.decision
-    if len(units := {peer.decision.units for peer in peers if isinstance(peer.decision, Decision)}) == 1:
-        return Decision(units.pop(), "as in the other files")
-    raise own.decision
+    if units:
+        return Decision(units, "as in the other files")
+    raise ValueError(f"cannot tell the units ({own.doubt}); give --units intensity, amplitude or db")
+
+
+def _leader(fits: np.ndarray) -> tuple[str, float]:
+    """The units that fit best, and by how much."""
+    *_, second, first = np.argsort(fits, kind="stable")
+    return UNITS[first], float(fits[first] - fits[second])
+
+
+def _are_alike(first: Evidence, second: Evidence) -> bool:
+    """A folder may hold one scene in several units, whose levels then lie far apart."""
+    if first.is_signed or second.is_signed:
+        return abs(first.median - second.median) < 15 and first.is_signed == second.is_signed
+    return first.median < _ALIKE * second.median and second.median < _ALIKE * first.median
 
 
 def check_decibels(band: Band, windows: Sequence[np.ndarray]) -> None:
     """Refuse values that no backscatter has in dB, as integers do whose scale was lost."""
-    values, steps = _finite(windows), nodata.steps(windows, 8)
+    values, steps = (
+        finite_values(windows),
+        nodata.steps([x[:256, :256] for x in windows[:: len(windows) // 4 or 1]], 8),
+    )
     if not values.size:
         return
     median, is_whole = float(np.median(values)), not band.is_scaled and (values == np.rint(values)).all()
@@ -82,49 +147,6 @@ def check_decibels(band: Band, windows: Sequence[np.ndarray]) -> None:
             f"values from {low:.4g} to {high:.4g} cannot be dB; if they are scaled, give the factor, "
             "as in --units db --scale 0.01, and any --offset"
         )
-
-
-def _decide_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Decision:
-    """The units of real bands, from metadata and `samples[band][window]`, with NaN as nodata.
-
-    What a file declares outranks its values. Names and product types are often left over from
-    before a conversion, so they count only where the values do not speak against them.
-    """
-    evidence = units_from_values(samples)
-    if declared := _declared(bands, raster.tags):
-        if declared.units != "db" and evidence.reason == MOSTLY_NEGATIVE:
-            raise _undecided(f"{declared.reason} says {declared.units}, but {evidence.reason}")
-        return declared
-    medians = [np.median(x) for band in samples if (x := _finite(band)).size]
-    if medians and min(medians) < -6 and max(medians) > 0:
-        raise _undecided("some bands look like dB and some do not, so choose some with --bands")
-    integers = all(band.dtype.kind in "ui" and not band.is_scaled for band in bands)
-    if hinted := _hinted(bands, raster.tags, raster.path.stem):
-        if hinted.units == "intensity" and evidence.likely == "amplitude":
-            raise _undecided(f"{hinted.reason} suggests intensity, but {evidence.reason}")
-        if hinted.units in evidence.possible:
-            return hinted
-        if evidence.possible != ("db",):
-            raise _undecided(f"{hinted.reason} suggests {hinted.units}, but the values do not")
-    if len(evidence.possible) == 1:
-        return Decision(evidence.possible[0], evidence.reason)
-    is_array = raster.format in ("npy", "npz")
-    unsigned = integers and not any((window < -1).any() for band in samples for window in band)
-    if (unsigned or evidence.grey_levels) and not (is_array and evidence.likely):
-        return Decision("amplitude", "assumed, as is the custom for digital numbers and pictures")
-    if evidence.likely:
-        return Decision(evidence.likely, evidence.reason)
-    if is_array and not evidence.doubtful:
-        return Decision("intensity", "assumed for a NumPy array, as by sartorch.despeckle")
-    raise _undecided(evidence.reason)
-
-
-def _finite(windows: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([window[np.isfinite(window)] for window in windows])
-
-
-def _undecided(why: str) -> ValueError:
-    return ValueError(f"cannot tell the units ({why}); give --units intensity, amplitude or db")
 
 
 def _named(text: str) -> str | None:
@@ -156,11 +178,18 @@ def _hinted(bands: Sequence[Band], tags: Mapping[str, str], file_name: str) -> D
     if units := _agreed([by_name(band.name) for band in bands]):
         return Decision(units, "the band's name")
     # A power plant is no unit, but scene_power.tif has one.
-    if units := _named(re.sub(r"(?i)power(?!$)", "", file_name)):
+    if units := _named(re.sub(r"(?i)power(?!$)", "", Path(file_name).stem)):
         return Decision(units, "the file's name")
-    product = set(words(f"{file_name} {tags.get('TIFFTAG_IMAGEDESCRIPTION', '')}"))
+    description = tags.get("TIFFTAG_IMAGEDESCRIPTION", "")
+    if provider := names.provider_units(file_name):
+        return Decision(*provider)
+    product = set(
+        words(f"{file_name} {description} {tags.get('PROJECT', '')} {tags.get('PRODUCT_TYPE', '')}")
+    )
     if {"opera", "rtc"} <= product:
         return Decision("intensity", "an OPERA RTC product")
     if "grd" in product and all(band.dtype == np.uint16 and not band.is_scaled for band in bands):
         return Decision("amplitude", "a Sentinel-1 GRD product")
+    if names.BACKSCATTER & set(words(file_name)) and all(band.dtype.kind == "f" for band in bands):
+        return Decision("intensity", "the file's name")
     return None

@@ -25,7 +25,8 @@ def test_units_are_told_from_plain_speckle(gdal_file, speckle, units, looks, lev
 
 @pytest.fixture
 def textured(speckle, rng):
-    return speckle(96, 96, looks=10, level=200) * np.exp(rng.normal(0, 0.4, (96, 96))).astype("f4")
+    """It fits the intensity of many looks as well as the amplitude of a few."""
+    return speckle(96, 96, looks=25, level=0.09) * np.exp(rng.normal(0, 0.2, (96, 96))).astype("f4")
 
 
 def test_units_that_cannot_be_told_are_asked_for(gdal_file, textured):
