@@ -210,7 +210,7 @@ def _in_tiles(
     reader, area = run.reader, run.shape[0] * run.shape[1]
     check_space(run.output, area * reader.planes * (8 if reader.is_covariance else 4))
     pixels = sample_pixels(run.shape, reader.planes)
-    sample = run.check_data(sample_patches(run.read, run.shape, pixels))
+    sample = run.check_data(sample_patches(run.read, run.shape, pixels, scene=reader))
     tile_solver.calibrations = runner.submit(tile_solver.calibrate, sample)()
     read = sample.crop if pixels == area else run.read
     del sample

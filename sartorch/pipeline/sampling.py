@@ -24,7 +24,9 @@ def sample_scene(reader: SceneReader, values: int = SAMPLE_VALUES) -> Scene:
     The sample depends on the scene alone. A channel is empty in it only if it is in the scene.
     """
     pixels = sample_pixels(reader.shape, reader.planes, values)
-    sample = sample_patches(lambda window: Patch(reader.read(window).pixels), reader.shape, pixels)
+    sample = sample_patches(
+        lambda window: Patch(reader.read(window).pixels), reader.shape, pixels, scene=reader
+    )
     return Scene(sample.pixels, reader.metadata)
 
 
@@ -41,10 +43,12 @@ def sample_patches(
     pixels: int,
     gap: int = _GAP,
     expected: np.ndarray | bool = True,
+    scene: SceneReader | None = None,
 ) -> Patch:
     """All that `read` gives if `shape` has at most so many `pixels`, else a mosaic of about that many.
 
-    More windows are sought for an image that has few pixels in the first ones, if it is `expected`.
+    More windows are sought for an image that has few pixels in the first ones, if it is `expected`. The
+    windows are gathered in a few places if the blocks of `scene` are too large to decompress many.
     """
     if shape[0] * shape[1] <= pixels:
         return read(Window.whole(shape))
@@ -54,11 +58,15 @@ def sample_patches(
     def count_data(patch: Patch) -> np.ndarray:
         return np.asarray(has_data(patch.pixels).sum(axis=(-2, -1)))
 
-    spread = {window: read(window) for window in _spread(shape, side, count)}
+    gathers = scene is not None and scene.is_costly(side, count)
+    first = scene.sample_windows(side, count) if scene and gathers else _spread(shape, side, count)
+    spread = {window: read(window) for window in first}
     found = np.sum([count_data(patch) for patch in spread.values()], axis=0)
     kept = {window: patch for window, patch in spread.items() if count_data(patch).any()}
     for window in chain(_spread(shape, side, 16 * count), covering_windows(shape, side, side)):
         lacking = (found < pixels // 8) & ((found == 0) | (len(kept) < 2 * count)) & expected
+        if gathers:  # Less will do, where each window costs so much.
+            lacking &= found < 4 * side**2
         if not lacking.any() or len(kept) >= 3 * count + 16:
             break
         if window not in spread and window not in kept and count_data(patch := read(window))[lacking].any():

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from sartorch import tasks
-from sartorch.denoisers.registry import DenoiserChoice
+from sartorch.denoisers.registry import SHIPPED, DenoiserChoice
 from sartorch.io.formats import suffixes_of
 from sartorch.io.reading import ReadOptions
 from sartorch.pipeline.capacity import check_tile
 from sartorch.pipeline.given import Given, check_given, describe_given
 from sartorch.pipeline.resume import fingerprint
 from sartorch.solvers.saved import file_of
-from sartorch.tasks.despeckling import Method
+from sartorch.tasks.despeckling import METHODS, Method
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,10 @@ class DespeckleSettings:
 
     def request(self, files: Iterable[Path]) -> dict[str, object]:
         """What is asked of these input files, as JSON values. Equal requests have equal results."""
+        return {**self._asked, "source": fingerprint(files)}
+
+    @cached_property
+    def _asked(self) -> dict[str, object]:
         reading = {key: str(value) for key, value in asdict(self.reading).items() if value not in (None, ())}
         return {
             "task": "despeckle series" if self.series else "despeckle",
@@ -81,7 +85,6 @@ class DespeckleSettings:
             "looks": describe_given(self.looks),
             "noise": describe_given(self.noise),
             "reading": reading,
-            "source": fingerprint(files),
         }
 
     def looks_origin(self, has_looks: bool, single_look: bool) -> str:
@@ -94,7 +97,7 @@ class DespeckleSettings:
     def _name(choice: object) -> object:
         if callable(choice):
             return f"callable {getattr(choice, '__name__', type(choice).__name__)}"
-        if file := file_of(choice):
+        if choice not in (*METHODS, *SHIPPED) and (file := file_of(choice)):
             owner = re.match(r"([\w.-]{2,}:)*", str(choice))  # pkg.module:Class:FILE
             return f"{owner and owner[0]}{file.name} {fingerprint([file])}"
         return choice

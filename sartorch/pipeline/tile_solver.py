@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -68,7 +69,9 @@ class TileSolver:
         device = choose_device(self.device)
         images = [sample.image(band) for band in range(len(sample.pixels))]
         return tuple(
-            on_cpu(calibrate(self.solver.to(device), _stacked([image], device))) if _has_any(image) else None
+            on_cpu(calibrate(on_device(self.solver, device), _stacked([image], device)))
+            if _has_any(image)
+            else None
             for image in images
         )
 
@@ -118,7 +121,7 @@ class TileSolver:
     @torch.no_grad()
     def _call(self, images: list[Patch], calibration: Calibration | None) -> list[Solved]:
         device = choose_device(self.device)
-        solver, batch = self.solver.to(device), _stacked(images, device)
+        solver, batch = on_device(self.solver, device), _stacked(images, device)
         found = Figures()
         if calibration is None:
             calibration = calibrate(solver, batch)
@@ -153,6 +156,14 @@ def upload(part: Known, device: torch.device) -> Tensor | float | None:
         return part
     tensor = torch.from_numpy(np.require(part, requirements="CW"))
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+
+
+def on_device(solver: Any, device: torch.device) -> Any:
+    """`solver.to(device)`, which visits every module and may drop what they cached, only where needed."""
+    first = next(chain(solver.parameters(), solver.buffers()), None)
+    return (
+        solver if first is None or first.device == torch.empty(0, device=device).device else solver.to(device)
+    )
 
 
 def on_cpu(fit: Fit) -> Fit:

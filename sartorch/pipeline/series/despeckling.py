@@ -33,7 +33,7 @@ from sartorch.pipeline.series.reading import Part, SeriesReader, open_series, pr
 from sartorch.pipeline.settings import DespeckleSettings
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.pipeline.threads import map_files
-from sartorch.pipeline.tile_solver import Figures, calibrate, on_cpu, solve, upload
+from sartorch.pipeline.tile_solver import Figures, calibrate, on_cpu, on_device, solve, upload
 from sartorch.tasks.arrays import choose_device
 from sartorch.tiling import Tile, Window
 
@@ -84,7 +84,7 @@ class StackSolver:
     @torch.no_grad()
     def calibrate(self, sample: Patch) -> Any:
         device = choose_device(self.device)
-        return on_cpu(calibrate(self.solver.to(device), [upload(part, device) for part in sample]))
+        return on_cpu(calibrate(on_device(self.solver, device), [upload(part, device) for part in sample]))
 
     def __call__(self, tiles: list[Patch]) -> list[tuple[np.ndarray, ...]]:
         return [self._solve(tile) for tile in tiles]
@@ -94,7 +94,9 @@ class StackSolver:
         if has_data(tile.pixels).any():
             device = choose_device(self.device)
             parts = [upload(part, device) for part in tile]
-            dates, *mean = solve(self.solver.to(device), parts, self.calibration, return_mean=self.mean)
+            dates, *mean = solve(
+                on_device(self.solver, device), parts, self.calibration, return_mean=self.mean
+            )
         else:
             dates, mean = tile.pixels, [tile.pixels[0]] * self.mean
         return tuple(image for date in (*dates, *mean) for image in ([date] if dates.ndim == 5 else date))
