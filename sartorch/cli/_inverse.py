@@ -1,7 +1,6 @@
 """What the commands for inverse problems share."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +9,7 @@ import typer
 if TYPE_CHECKING:
     from sartorch.io import ReadOptions
 
-Scenes = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Files, folders of them, or globs.")]
+Scenes = Annotated[list[str], typer.Argument(metavar="INPUT...", help="Files, folders of them, or globs.")]
 Strength = Annotated[float, typer.Option("--strength", help="A factor on the penalty's weight.")]
 Picture = Annotated[Path | None, typer.Option("--picture", help="Also write a picture, such as look.png.")]
 
@@ -24,54 +23,31 @@ def parse_pair(text: str, option: str, meaning: str) -> tuple[float, float]:
     return first, second
 
 
-@contextmanager
-def staged_picture(
-    path: Path | None, output: Path, overwrite: bool, inputs: Sequence[Path]
-) -> Iterator[Path | None]:
-    """Where to save a picture that appears at ``path`` only if the whole block succeeds."""
-    from sartorch.io import atomic_output
-    from sartorch.metrics.pictures.files import picture_format
-
-    if path is None:
-        yield None
-        return
-    picture_format(path)
-    if path.resolve() == output.resolve():
-        raise ValueError(f"the picture and the result cannot both be {path}")
-    with atomic_output(path, overwrite, inputs) as staged:
-        yield staged
-
-
 def for_each_scene(
-    inputs: list[Path],
+    inputs: list[str],
     output: Path,
     reading: "ReadOptions",
     picture: Path | None,
     process: Callable[[Path, Path], None],
     suffix: str | None = None,
 ) -> None:
-    """Call ``process(source, result)`` for one scene, or for each of a batch, which goes on past a bad one.
-
-    A result that is put in a folder has its scene's name, with ``suffix`` if one is given.
-    """
+    """Call ``process(source, result)`` for one scene or each of a batch, which goes on past a bad one."""
+    from sartorch.io import as_source
     from sartorch.io.discovery import is_collection
-    from sartorch.pipeline import DespeckleSettings, plan_batch
+    from sartorch.pipeline.inverse.outputs import plan_results
 
-    is_batch = len(inputs) > 1 or is_collection(inputs[0])
+    sources = [as_source(given) for given in inputs]
+    is_batch = len(sources) > 1 or is_collection(sources[0])
     if not is_batch and not output.is_dir():
-        return process(inputs[0], output)
+        return process(sources[0], output)
     if is_batch and picture:
         raise ValueError("--picture names one file, so it takes one input")
-    jobs, failed = plan_batch(inputs, output, DespeckleSettings(reading=reading)), False
-    results = [job.output.with_suffix(suffix) if suffix else job.output for job in jobs]
-    if len(set(results)) < len(results):
-        results = [job.output.with_name(f"{job.output.name}{suffix}") for job in jobs]
-    sources = {file.resolve() for job in jobs for file in job.files}
-    for job, result in zip(jobs, results, strict=True):
+    failed = False
+    for job in plan_results(sources, output, reading, suffix):
         try:
-            if job.error or result.resolve() in sources:
-                raise ValueError(job.error or f"{result} is an input, and is never replaced")
-            process(job.source, result)
+            if job.error:
+                raise ValueError(job.error)
+            process(job.source, job.output)
         except (ValueError, OSError) as error:
             where = "" if str(job.source) in str(error) else f"{job.source}: "
             typer.echo(f"error: {where}{' '.join(str(error).split())}", err=True)

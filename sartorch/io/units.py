@@ -31,6 +31,10 @@ class Decision(NamedTuple):
     reason: str
 
 
+class UnknownUnits(ValueError):
+    """Neither a file nor its values say which units it is in."""
+
+
 def check_units(units: str) -> str:
     if units.lower() not in UNITS:
         raise ValueError(f"unknown units {units!r}: choose intensity, amplitude or db")
@@ -114,7 +118,7 @@ def decide_units(own: Opinion, peers: Iterable[Opinion] = ()) -> Decision:
         return own.decision
     if units:
         return Decision(units, "as in the other files")
-    raise ValueError(f"cannot tell the units ({own.doubt}); give --units intensity, amplitude or db")
+    raise UnknownUnits(f"cannot tell the units ({own.doubt}); give --units intensity, amplitude or db")
 
 
 def _leader(fits: np.ndarray) -> tuple[str, float]:

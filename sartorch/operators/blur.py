@@ -1,12 +1,11 @@
 """Gaussian blur and decimation: the operator DH of super-resolution."""
 
-import math
-from numbers import Integral
-
 import numpy as np
 import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
+
+from sartorch import checks
 
 GRIDS = ("centres", "footprint")
 
@@ -37,21 +36,15 @@ class BlurDecimate(LinearPhysics):
         mask: Tensor | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(factor, Integral) or factor < 1:
-            raise ValueError(f"factor must be a whole number of 1 or more, not {factor}")
-        if not 0 < blur < math.inf:
-            raise ValueError(f"blur must be positive and finite, not {blur}")
-        if not isinstance(kernel_size, Integral) or kernel_size < 1 or kernel_size % 2 == 0:
-            raise ValueError(f"kernel_size must be a positive odd number, not {kernel_size}")
-        if grid not in GRIDS:
-            raise ValueError(f"unknown grid {grid!r}; choose from {', '.join(GRIDS)}")
+        checks.whole("factor", factor)
+        checks.positive("blur", blur)
+        checks.whole("kernel_size", kernel_size, odd=True)
+        checks.one_of("grid", grid, GRIDS)
         self.factor = factor
         self.centre = (factor - 1) / 2 if grid == "footprint" else 0.0
-        taps = np.exp(-0.5 * ((np.arange(kernel_size) - kernel_size // 2) / blur) ** 2)
-        if self.centre % 1:
-            taps = np.convolve(taps, [0.5, 0.5])
-        self.taps: list[float] = (taps / taps.sum()).tolist()
+        self.taps = blur_taps(blur, kernel_size, factor, grid)
         self.register_buffer("mask", mask)
+        self._known_sources: dict[tuple[int, torch.device], Tensor] = {}
 
     def A(self, x: Tensor) -> Tensor:
         if x.shape[-2] % self.factor or x.shape[-1] % self.factor:
@@ -59,8 +52,8 @@ class BlurDecimate(LinearPhysics):
         for axis in (-2, -1):
             count = x.shape[axis] // self.factor
             padded = _take(x, axis, self._sources(count, x.device))
-            x = torch.zeros_like(self._tap(padded, axis, 0, count))
-            for shift, weight in enumerate(self.taps):
+            x = self._tap(padded, axis, 0, count) * self.taps[0]
+            for shift, weight in enumerate(self.taps[1:], 1):
                 x.add_(self._tap(padded, axis, shift, count), alpha=weight)
         return x if self.mask is None else x * self.mask
 
@@ -79,14 +72,28 @@ class BlurDecimate(LinearPhysics):
 
     def _sources(self, count: int, device: torch.device) -> Tensor:
         """The fine pixel behind each position that the kernel visits on its way over ``count`` samples."""
+        if (count, device) in self._known_sources:
+            return self._known_sources[count, device]
         first, length = round(self.centre - (len(self.taps) - 1) / 2), count * self.factor
         positions = torch.arange(first, first + length - self.factor + len(self.taps), device=device)
         folded = positions % (2 * length)
-        return torch.minimum(folded, 2 * length - 1 - folded)
+        sources = torch.minimum(folded, 2 * length - 1 - folded)
+        # Only a plain tensor outlives the mode that it was made in.
+        if type(sources) is Tensor and not (torch.compiler.is_compiling() or sources.is_inference()):
+            self._known_sources[count, device] = sources
+        return sources
 
     def _tap(self, padded: Tensor, axis: int, shift: int, count: int) -> Tensor:
         samples = slice(shift, shift + (count - 1) * self.factor + 1, self.factor)
         return padded[..., samples] if axis == -1 else padded[..., samples, :]
+
+
+def blur_taps(blur: float, kernel_size: int, factor: int = 1, grid: str = "centres") -> list[float]:
+    """The weights of the fine pixels in a coarse one, along one axis."""
+    taps = np.exp(-0.5 * ((np.arange(kernel_size) - kernel_size // 2) / blur) ** 2)
+    if grid == "footprint" and factor % 2 == 0:
+        taps = np.convolve(taps, [0.5, 0.5])
+    return (taps / taps.sum()).tolist()
 
 
 def _zeros(like: Tensor, axis: int, length: int) -> Tensor:

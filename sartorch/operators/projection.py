@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from deepinv.physics import LinearPhysics
+from scipy import ndimage
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.operators.nonuniform_fft import NonuniformFFT, grid_halves
 from sartorch.operators.phase_history import SPEED_OF_LIGHT, PhaseHistory
 
@@ -17,6 +19,8 @@ _PROBES_PER_SIDE = 9
 _LARGEST_GRID = 2**22
 # Transforms are kept between calls up to this many points, of about 60 bytes each.
 _KEPT_POINTS = 2**23
+# The main lobe is the island around the peak that is above this share of it.
+_MAIN_LOBE = 0.25
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,7 @@ class Reprojection(LinearPhysics):
         super().__init__()
         if min(size) < 1:
             raise ValueError(f"size must be 1 pixel or more, not {size}")
-        if not 0 < spacing < math.inf:
-            raise ValueError(f"spacing must be positive and finite, not {spacing}")
+        checks.positive("spacing", spacing)
         if not all(map(math.isfinite, centre)):
             raise ValueError(f"centre must be finite, not {centre}")
         self.size, self.tolerance = size, tolerance
@@ -87,6 +90,25 @@ class Reprojection(LinearPhysics):
             raise ValueError(f"expected {expected} pulses and frequencies, not {tuple(y.shape[-2:])}")
         y = y if self.mask is None else y * self.mask
         return _Linear.apply(_as_complex(y), self._back_project, self._project)
+
+    def main_lobes(self, x: Tensor) -> Tensor:
+        """Scatterers ``(..., H, W)`` as the back-projection of every pulse shows them, less sidelobes.
+
+        Once the carrier of the middle pulse is taken out, the response is the same all over the image.
+        """
+        row, column = (side // 2 for side in self.size)
+        ranges = _ranges(self.positions[len(self.positions) // 2, None], self.x, self.y).view(self.size)
+        phase = self.wavenumbers.mean() * (ranges - ranges[row, column])
+        carrier = torch.polar(torch.ones_like(phase), phase).to(x)
+        point = torch.zeros_like(carrier)
+        point[row, column] = 1
+        response = self._back_project(self._project(point)) * carrier.conj()
+        response = response / response[row, column]
+        lobes = ndimage.label((response.abs() > _MAIN_LOBE).cpu().numpy())[0]
+        response = response * torch.from_numpy(lobes == lobes[row, column]).to(x.device)
+        padded = [2 * side for side in self.size]
+        image = torch.fft.ifft2(torch.fft.fft2(x * carrier.conj(), padded) * torch.fft.fft2(response, padded))
+        return image[..., row : row + self.size[0], column : column + self.size[1]] * carrier
 
     def _project(self, x: Tensor) -> Tensor:
         images = x.reshape(-1, math.prod(self.size))
@@ -148,13 +170,24 @@ class _Linear(torch.autograd.Function):
     """A linear map whose gradient is its adjoint, so that autograd stores nothing per pulse."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, apply: Any, adjoint: Any) -> Tensor:
-        ctx.maps = adjoint, apply
+    def forward(x: Tensor, apply: Any, adjoint: Any) -> Tensor:
         return apply(x)
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.linear_map, ctx.adjoint = inputs
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(grad, *ctx.maps), None, None
+        return _Linear.apply(grad, ctx.adjoint, ctx.linear_map), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return _Linear.apply(tangent, ctx.linear_map, ctx.adjoint)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], x: Tensor, apply: Any, adjoint: Any) -> tuple[Tensor, int]:
+        return _Linear.apply(x.movedim(axes[0], 0), apply, adjoint), 0
 
 
 def geometry(history: PhaseHistory) -> tuple[Tensor, Tensor, Tensor]:

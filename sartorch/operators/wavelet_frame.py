@@ -1,6 +1,7 @@
 """An orthogonal wavelet transform at every shift. It spares despeckling the import of deepinv."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import ptwt
@@ -9,7 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch import checks
+from sartorch.kernels import exact_float32
+
 _SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1)]
+# Even a correlation of 0.9 has fallen below 1e-4 there.
+_FARTHEST_LAG = 9
 
 
 class WaveletFrame:
@@ -23,27 +29,28 @@ class WaveletFrame:
     def __init__(self, wavelet: str = "haar", levels: int = 3, undecimated: bool = True) -> None:
         if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
             raise ValueError(f"{wavelet!r} is not an orthogonal wavelet, such as haar, db2 or sym4")
-        if levels < 1:
-            raise ValueError(f"levels must be 1 or more, not {levels}")
+        checks.whole("levels", levels)
         self.wavelet, self.levels = wavelet, levels
         self.shifts = _SHIFTS if undecimated else _SHIFTS[:1]
         self.reach = (pywt.Wavelet(wavelet).dec_len - 1) * (2**levels - 1)
 
+    @exact_float32()
     def analyse(self, x: Tensor) -> list[Tensor]:
         """The details from fine to coarse, then the approximation."""
-        bands, smooth = [], x[:, :, None]
+        bands, smooth, filters = [], x[:, :, None], _filters(self.wavelet, x)
         for _ in range(self.levels):
             shifted = [functional.pad(smooth, (left, 1 - left, top, 1 - top)) for top, left in self.shifts]
-            smooth, *details = ptwt.wavedec2(torch.cat(shifted, 2), self.wavelet, mode="zero", level=1)
+            smooth, *details = ptwt.wavedec2(torch.cat(shifted, 2), filters, mode="zero", level=1)
             bands.append(torch.stack(details[0], 2))
         return [*bands, smooth[:, :, None]]
 
+    @exact_float32()
     def synthesise(self, bands: Sequence[Tensor], size: Sequence[int]) -> Tensor:
         """The images of this ``size`` (H, W) that the bands describe, averaged over the shifts."""
-        smooth = bands[-1][:, :, 0]
+        smooth, filters = bands[-1][:, :, 0], _filters(self.wavelet, bands[-1])
         for level in reversed(range(self.levels)):
             height, width = bands[level - 1].shape[-2:] if level else size
-            shifted = ptwt.waverec2((smooth, bands[level].unbind(2)), self.wavelet)  # type: ignore[arg-type]
+            shifted = ptwt.waverec2((smooth, bands[level].unbind(2)), filters)  # type: ignore[arg-type]
             aligned = [
                 part[..., top : top + height, left : left + width]
                 for part, (top, left) in zip(shifted.chunk(len(self.shifts), 2), self.shifts, strict=True)
@@ -69,7 +76,16 @@ class WaveletFrame:
         return torch.stack(variances, 1)
 
 
+def _filters(wavelet: str, like: Tensor) -> Any:
+    """The filters beside ``like``. Given a name, ptwt would upload them, and wait, in every call."""
+    bank = pywt.Wavelet(wavelet).filter_bank
+    return ptwt.WaveletTensorTuple(*(torch.cat([like.new_full((1,), tap) for tap in taps]) for taps in bank))
+
+
 def _filtered_variance(taps: np.ndarray, correlation: Tensor) -> Tensor:
-    lags = torch.arange(1 - len(taps), len(taps), dtype=correlation.dtype, device=correlation.device)
-    overlaps = lags.new_tensor(np.correlate(taps, taps, "full").tolist())
-    return (overlaps * correlation[..., None] ** lags.square()).sum(-1)
+    # Numbers in a sum, where a tensor of them would have to be uploaded and waited for.
+    first, *overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :][: _FARTHEST_LAG + 1].tolist()
+    return sum(
+        (2 * overlap * correlation ** (lag * lag) for lag, overlap in enumerate(overlaps, 1)),
+        0 * correlation + first,
+    )

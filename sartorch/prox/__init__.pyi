@@ -1,4 +1,5 @@
 from .cauchy_penalty import cauchy as cauchy
+from .edge_prior import OnEdges as OnEdges
 from .fidelity import GammaFidelity as GammaFidelity
 from .fidelity import WishartFidelity as WishartFidelity
 from .gamma_likelihood import gamma as gamma

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.operators.norm import per_item, squared_norm
 from sartorch.operators.phase_history import PhaseHistory
 from sartorch.operators.projection import Reprojection, geometry
@@ -21,6 +22,10 @@ _MARGIN = 5.0
 # without noise still has its sidelobes removed.
 _FAINTEST_BACKGROUND = 2e-3
 _POWER_ITERATIONS = 8
+# An amplitude of so many times the background's counts half as a scatterer, and half as clutter.
+_PROMINENT = 4.0
+# When the clutter is put back afterwards, the fit is free to be sparser, and finds the scatterers sooner.
+_DEBIASED_STRENGTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,8 @@ class Formation:
 
     Attributes:
         image: complex reflectivity.
-        matched_filter: the back-projection divided by ``|A|^2``, to which the RE figure refers; None
-            if there is no penalty.
+        matched_filter: the back-projection on the image's scale, to which the RE figure refers: without
+            ``debias`` it is divided by ``|A|^2``. None if there is no penalty.
         spacing: the pixel's side, in metres.
         iterations: the most that any channel took.
     """
@@ -50,6 +55,7 @@ def form_image(
     penalty: Penalty | None = "cauchy",
     strength: float = 1.0,
     iterations: int = 20,
+    debias: bool | None = None,
     device: Device = None,
 ) -> Any:
     """Focus phase history to a complex image ``(..., H, W)`` of the ground plane, with +x right and +y up.
@@ -66,6 +72,9 @@ def form_image(
             units of its background. None gives the back-projection, in which a point has its own amplitude.
         strength: a factor on the weight of a named penalty.
         iterations: the most that forward-backward may take.
+        debias: give the back-projection less the sidelobes of the fitted scatterers, which keeps the level
+            of clutter and targets. False gives the fit itself, which is sharper and darker. By default true
+            for a named penalty.
         device: where to compute. By default a tensor's own device, or a GPU if there is one.
     """
     return reconstruct(
@@ -76,6 +85,7 @@ def form_image(
         penalty=penalty,
         strength=strength,
         iterations=iterations,
+        debias=debias,
         device=device,
     ).image
 
@@ -89,6 +99,7 @@ def reconstruct(
     penalty: Penalty | None = "cauchy",
     strength: float = 1.0,
     iterations: int = 20,
+    debias: bool | None = None,
     device: Device = None,
 ) -> Formation:
     """:func:`form_image`, with the matched filter, the spacing and the count of iterations."""
@@ -97,12 +108,12 @@ def reconstruct(
     shape = _as_shape(size)
     solver = None
     if penalty is not None:
-        solver = ForwardBackward(
-            choose_prior(penalty, strength, _WEIGHTS, _MARGIN), iterations, accelerate=True
-        )
+        debias = isinstance(penalty, str) if debias is None else debias
+        gain = _DEBIASED_STRENGTH if debias and isinstance(penalty, str) else 1
+        prior = choose_prior(penalty, gain * checks.positive("strength", strength), _WEIGHTS, _MARGIN)
+        solver = ForwardBackward(prior, iterations, accelerate=True)
     spacing = default_spacing(history, max(shape)) if spacing is None else spacing
-    if not 0 < spacing < math.inf:
-        raise ValueError(f"spacing must be positive and finite, not {spacing}")
+    checks.positive("spacing", spacing)
     samples = to_tensor(history.samples, device)
 
     with torch.set_grad_enabled(wants_gradient(samples)):
@@ -118,6 +129,8 @@ def reconstruct(
             unit = _background(back) / counts.sqrt() / norm
             solution = solver.to(y.device).solve(y / unit, physics, sigma=norm, norm=norm)
             image, matched, taken = solution.x * unit, back / norm**2, int(solution.iterations.max())
+            if debias:
+                image, matched = _without_sidelobes(image, y, physics, counts), back / counts
 
     def output(images: Tensor) -> Any:
         images = images[..., rows : rows + shape[0], columns : columns + shape[1]]
@@ -135,6 +148,20 @@ def default_spacing(history: PhaseHistory, side: int) -> float:
     spacing = 2 * math.pi / band * min(1, (len(wavenumbers) - 1) / side)
     digits = 1 - math.floor(math.log10(spacing))
     return math.floor(spacing * 10**digits) / 10**digits
+
+
+def _without_sidelobes(fit: Tensor, y: Tensor, physics: Reprojection, counts: Tensor) -> Tensor:
+    """The back-projection, in which the scatterers of ``fit`` that stand out keep only their main lobes.
+
+    Clutter is left alone, because part of its level is its own sidelobes.
+    """
+
+    def restored(scatterers: Tensor) -> Tensor:
+        return physics.main_lobes(scatterers) + physics.A_adjoint(y - physics.A(scatterers)) / counts
+
+    image = restored(fit)
+    prominence = (image.abs() / (_PROMINENT * _background(image))) ** 4
+    return restored(fit * prominence / (1 + prominence))
 
 
 def _guard_band(history: PhaseHistory, shape: tuple[int, int], spacing: float) -> tuple[int, int]:

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from sartorch import io
 from sartorch.cli._app import build_app
 from sartorch.io.phase_history import write_phase_history
+from sartorch.speckle import landscape, simulate
 from sartorch.tasks.point_targets import simulate_points
 from sartorch.tasks.wakes.simulation import simulate_wake
 
@@ -55,6 +56,25 @@ def test_superres_leaves_the_ground_where_it_was(blob, tmp_path, factor, grid):
         assert fine.shape == (24 * factor, 28 * factor) and fine.crs == coarse.crs
         assert np.allclose(fine.bounds, coarse.bounds) == (not grid)
     assert io.read(output).units == "db" and picture.exists()
+
+
+def test_superres_in_tiles_gives_the_whole_scenes_result(tmp_path):
+    power = simulate(landscape((64, 240), 0).mean(-1), 4, seed=0).numpy()
+    power[:10, 100:130] = np.nan
+    scene = write_scene(tmp_path / "scene.tif", power)
+    result = run("superres", scene, "-o", tmp_path / "whole.tif", "--iterations", 10)
+    run("superres", scene, "-o", tmp_path / "tiled.tif", "--iterations", 10, "--tile", 48)
+    whole, tiled = (io.read(tmp_path / f"{name}.tif").pixels for name in ("whole", "tiled"))
+    assert "looks removed" in result.stdout and np.isnan(whole).sum() == 4 * 300
+    np.testing.assert_allclose(tiled, whole, rtol=0.03)
+
+
+def test_wakes_takes_grey_levels_whose_units_cannot_be_told(tmp_path):
+    image, _ = simulate_wake(256, heading=270, visibility=1.6, seed=0)
+    io.write_map(image.numpy() ** 0.2, tmp_path / "grey.tif")
+    result = run("wakes", tmp_path / "grey.tif", "-o", tmp_path / "wake.json")
+    assert "taken as grey levels" in result.stdout
+    assert json.loads((tmp_path / "wake.json").read_text())["heading"] == pytest.approx(270, abs=2)
 
 
 def test_a_batch_goes_on_past_a_bad_file(blob, tmp_path):

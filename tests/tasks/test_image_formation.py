@@ -47,7 +47,12 @@ def test_the_penalty_removes_the_streaks_of_missing_pulses(history):
     gapped = drop_pulses(history, 0.5, 0)
     assert np.isnan(gapped.samples).all(1).sum() == 32 and not np.isnan(history.samples).any()
     image = form_image(gapped, 61, 0.2)
-    assert background(image) < 0.05 * background(form_image(gapped, 61, 0.2, penalty=None))
+    streaks = background(form_image(gapped, 61, 0.2, penalty=None))
+    assert background(form_image(gapped, 61, 0.2, debias=False)) < 0.05 * streaks
+    # The default keeps the noise, which with half the pulses is twice as strong.
+    noise = simulate_points(POINTS, [1, 0.8j, -0.6, 0.5], pulses=64, frequencies=64).samples - gapped.samples
+    floor = np.abs(form_image(replace(gapped, samples=noise), 61, 0.2, penalty=None)) ** 2
+    assert background(image) * np.sum(np.abs(image) ** 2) < 1.25 * floor.sum()
     np.testing.assert_array_equal(
         form_image(replace(gapped, samples=np.nan_to_num(gapped.samples)), 61, 0.2), image
     )
@@ -55,8 +60,22 @@ def test_the_penalty_removes_the_streaks_of_missing_pulses(history):
 
 def test_a_scatterer_outside_the_image_leaves_no_streak():
     gapped = drop_pulses(simulate_points([(0, 0), (1, 5)], [1, 3], snr=10, seed=0), 0.5, 0)
-    image = np.abs(form_image(gapped, 31, 0.2))
+    image = np.abs(form_image(gapped, 31, 0.2, debias=False))
     assert image[:, 18:].max() < 0.03 * image[15, 15]
+
+
+def test_clutter_and_targets_keep_their_levels_and_lose_their_sidelobes():
+    random = np.random.default_rng(0)
+    points = np.concatenate([[(0.07, 0.04)], random.uniform(-7, 7, (2500, 2))])
+    amplitudes = np.concatenate([[300], random.normal(size=(2500, 2)) @ [1, 1j]])
+    history = simulate_points(points, amplitudes, pulses=64, frequencies=64)
+    plain, ours = (np.abs(form_image(history, 61, 0.2, penalty=name)) ** 2 for name in (None, "cauchy"))
+    clutter = simulate_points(points[1:], amplitudes[1:], pulses=64, frequencies=64)
+    alone = np.abs(form_image(clutter, 61, 0.2, penalty=None)) ** 2
+    assert abs(10 * np.log10(np.median(ours) / np.median(alone))) < 0.7
+    assert abs(10 * np.log10(ours.max() / plain.max())) < 1
+    cross = np.r_[18:27, 34:43]
+    assert (ours[30, cross] + ours[cross, 30]).sum() < 0.1 * (plain[30, cross] + plain[cross, 30]).sum()
 
 
 def test_channels_are_independent_of_units_and_of_each_other(history):

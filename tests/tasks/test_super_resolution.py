@@ -4,11 +4,12 @@ import torch
 from scipy import ndimage
 from scipy.io import loadmat
 
-from sartorch import super_resolve
+from sartorch import io, solvers, super_resolve
 from sartorch.operators import BlurDecimate
+from sartorch.speckle import simulate
 from sartorch.speckle.simulation.scenes import landscape
-from sartorch.tasks import super_resolution
-from sartorch.tasks.super_resolution import bicubic, degrade
+from sartorch.tasks.super_resolution import SuperResolver, bicubic, degrade, resolver
+from sartorch.tasks.super_resolution.estimation import spread
 
 
 def gain_over_spline(truth, **options):
@@ -25,9 +26,72 @@ def coarse():
     return degrade(landscape((48, 40), 0).mean(-1), seed=0).abs()
 
 
-def test_the_authors_scenes_gain_a_decibel(shared_data):
-    scenes = [loadmat(shared_data / f"cauchysar/{name}_cr.mat")["x2"] for name in ("CL1", "CL8")]
-    assert np.mean([gain_over_spline(scene[:320, :320].astype(float)) for scene in scenes]) > 1
+@pytest.mark.parametrize("name", ["CL1", "CL8"])
+def test_the_authors_scenes_gain_without_being_told_the_degradation(shared_data, name):
+    scene = loadmat(shared_data / f"cauchysar/{name}_cr.mat")["x2"]
+    assert gain_over_spline(scene[:320, :320].astype(float)) > 1.5
+
+
+def test_the_authors_ships_do_not_ring(shared_data):
+    image = loadmat(shared_data / "cauchysar/CL1_cr.mat")["x2"][20:148, 300:428].astype("f4")
+    fine = super_resolve(image)
+    assert np.mean(fine**2) == pytest.approx(np.mean(image**2), rel=0.07)
+    assert np.quantile(fine, 0.01) >= np.quantile(image, 0.01) and fine.max() < 2 * image.max()
+
+
+@pytest.mark.parametrize(
+    "pattern", ["s1-sen1floods11/*S1Hand.tif", "s1-opera-dualpol-stack/*20211119T*VV.tif"]
+)
+def test_real_products_keep_their_power(shared_data, pattern):
+    power = io.read(next(shared_data.glob(pattern))).pixels[0, :160, :160]
+    fine = super_resolve(power, grid="footprint")
+    assert fine.mean() == pytest.approx(power.mean(), rel=0.05) and fine.min() > power.min()
+
+
+@pytest.mark.parametrize(
+    ("factor", "blur", "size", "bsnr"), [(2, 2.0, 5, 30), (2, 0.8, 5, 20), (2, 2.0, 11, 35), (3, 2.0, 9, 25)]
+)
+def test_the_blur_and_the_noise_are_found(factor, blur, size, bsnr):
+    truth = landscape(384, 1).mean(-1) + 1
+    coarse = ndimage.gaussian_filter(truth.numpy(), blur, radius=size // 2)[::factor, ::factor]
+    coarse += np.random.default_rng(0).normal(0, coarse.std() * 10 ** (-bsnr / 20), coarse.shape)
+    fit = SuperResolver(factor).fit(torch.tensor(coarse))
+    assert spread((fit.blur, fit.kernel_size)) == pytest.approx(spread((blur, size)), rel=0.2)
+    assert fit.bsnr == pytest.approx(bsnr, abs=1.5) and fit.looks is None
+
+
+def test_what_is_given_wins(coarse):
+    fit = SuperResolver(blur=0.7, bsnr=12).fit(simulate(coarse, 1))
+    assert (fit.blur, fit.kernel_size, fit.bsnr, fit.looks) == (0.7, 5, 12, None)
+    assert SuperResolver(kernel_size=3).fit(coarse).kernel_size == 3
+    assert SuperResolver(looks=7).fit(coarse).looks == pytest.approx(7)
+    assert SuperResolver(despeckle=False).fit(simulate(coarse, 1)).looks is None
+
+
+@pytest.mark.parametrize(("units", "correlation"), [("intensity", 0), ("amplitude", 0.6)])
+def test_speckle_is_removed_and_edges_are_sharpened(units, correlation):
+    truth = torch.ones(96, 96)
+    truth[:, 48:], truth[20:22, 20:22] = 10, 300
+    power = simulate(torch.tensor(ndimage.gaussian_filter(truth, 0.6)), 5, correlation, seed=0)
+    exponent = 1 if units == "intensity" else 2
+    fine = super_resolve(power ** (1 / exponent), grid="footprint", units=units) ** exponent
+    smooth = bicubic(power[None, None], BlurDecimate(grid="footprint"))[0, 0]
+    assert fine.mean() == pytest.approx(float(power.mean()), rel=0.05)
+    assert fine[80:, :80].std() < 0.3 * smooth[80:, :80].std()
+    assert fine.mean(0)[80:].diff().max() > smooth.mean(0)[80:].diff().max()
+    assert fine[28:56, 28:56].min() > 0.6
+
+
+def test_a_saved_solver_takes_the_penaltys_place(coarse, tmp_path):
+    solver = solvers.ForwardBackward("tv", 3, learnable=True)
+    torch.nn.init.constant_(solver.log_steps, 0.4)
+    solvers.save(solver, tmp_path / "solver.safetensors")
+    expected = super_resolve(coarse, solver=solver)
+    for name in ("solver", "denoiser"):
+        torch.testing.assert_close(super_resolve(coarse, **{name: tmp_path / "solver.safetensors"}), expected)
+    assert not torch.allclose(super_resolve(coarse, denoiser="tv", iterations=3), expected, atol=1e-4)
+    with pytest.raises(ValueError, match="not SplitBregman"):
+        super_resolve(coarse, solver=solvers.SplitBregman())
 
 
 @pytest.mark.parametrize(
@@ -35,7 +99,8 @@ def test_the_authors_scenes_gain_a_decibel(shared_data):
     [("cauchy", "subbands"), ("l1", "subbands"), ("tv", "subbands"), ("cauchy", "pixels"), ("gmc", "pixels")],
 )
 def test_every_penalty_beats_interpolation(penalty, domain):
-    assert gain_over_spline(landscape(64, 0).mean(-1).double().numpy(), penalty=penalty, domain=domain) > 0.5
+    truth = landscape(64, 0).mean(-1).double().numpy()
+    assert gain_over_spline(truth, blur=2.0, bsnr=30, penalty=penalty, domain=domain) > 0.5
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -67,7 +132,7 @@ def test_a_bright_point_rings_no_pixel_to_zero():
 def test_tiles_leave_no_seam(monkeypatch):
     coarse = degrade(landscape((32, 192), 0).mean(-1), seed=0)
     whole = super_resolve(coarse)
-    monkeypatch.setattr(super_resolution, "_TILE", 64)
+    monkeypatch.setattr(resolver, "_TILE", 64)
     torch.testing.assert_close(super_resolve(coarse), whole, atol=1e-3, rtol=0)
 
 

@@ -56,6 +56,32 @@ def test_units_do_not_matter():
     ]
 
 
+@pytest.mark.parametrize(
+    "grey",
+    [lambda x: 10 * x.log10() - 20, lambda x: 1000 + x.sqrt(), lambda x: 300 * x.log(), lambda x: x**0.25],
+)
+def test_any_grey_scale_will_do(grey):
+    image, truth = simulate_wake(256, visibility=1.5, seed=1)
+    assert detect_wakes(grey(image)).arms["turbulent"].bearing == pytest.approx(truth["turbulent"], abs=3)
+    assert not detect_wakes(grey(simulate_wake(256, wake=False, seed=1)[0])).detected
+
+
+@pytest.mark.parametrize("paint", [0.0, 1.0, 3.0, np.nan])
+def test_a_masked_ship_is_found_and_is_no_wake(paint):
+    for wake in (True, False):
+        image, truth = simulate_wake(384, heading=300, wake=wake, visibility=1.5, seed=1)
+        image[152:232, 184:200] = paint
+        found = detect_wakes(image[100:, 90:])
+        assert found.ship == pytest.approx((91.5, 101.5)) and found.detected == wake
+        assert not wake or found.arms["turbulent"].bearing == pytest.approx(truth["turbulent"], abs=3)
+
+
+def test_an_island_of_nodata_does_not_replace_a_visible_ship():
+    image = simulate_wake(256, visibility=1.5, seed=1)[0]
+    image[20:40, 20:40] = np.nan
+    assert detect_wakes(image).ship == (127.5, 127.5)
+
+
 def test_the_real_wake(shared_data):
     arms = detect_wakes(loadmat(shared_data / "wake-assensar/testImage.mat")["Image"] ** 2).arms
     # Points on the visible arms, model-labelled from a smoothed picture.

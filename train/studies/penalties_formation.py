@@ -53,7 +53,7 @@ def compare(
 
     def measure(setting: Row) -> Row:
         options = setting if "penalty" in setting else {"penalty": Cauchy(**setting)}
-        formed = reconstruct(kept, size, spacing, iterations=iterations, **options)
+        formed = reconstruct(kept, size, spacing, iterations=iterations, debias=False, **options)
         error = (physics.A(torch.from_numpy(formed.image)).numpy() - history.samples)[unseen]
         return {
             "held_out_db": 20 * math.log10(np.linalg.norm(error) / np.linalg.norm(history.samples[unseen])),

@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch import checks
 from sartorch.operators.norm import squared_norm
 from sartorch.operators.radon import InverseRadon, Radon
 from sartorch.solvers.forward_backward import ForwardBackward, Regulariser
 from sartorch.tasks.arrays import Device, to_tensor
 from sartorch.tasks.penalties import Penalty, choose_prior
 from sartorch.tasks.wakes.evidence import Evidence, weigh_lines
+from sartorch.tasks.wakes.grey import as_brightness, masked_ship, without_paint
 from sartorch.tasks.wakes.window import MAD_TO_DEVIATION, SeaWindow, sea_window
+from sartorch.tiling import Window
 
 Line = tuple[int, int]
 
@@ -111,8 +114,9 @@ def detect_wakes(
     """Find the turbulent, narrow-V and Kelvin arms of one ship's wake.
 
     Args:
-        data: one amplitude, intensity or complex image ``(H, W)``, as an array or a tensor. NaN is nodata.
-        ship: its row and column. By default the centre.
+        data: one image ``(H, W)``: amplitude, intensity, dB, complex or any grey levels, as an array or a
+            tensor. NaN is nodata, and so is a patch of one value.
+        ship: its row and column. By default the middle of its mask if it has one, and else the centre.
         radius: how far to follow the arms, in pixels. By default half the longer side, and at most 512.
             The wake's apex may lie a fifth of this from the ship.
         ship_radius: the pixels masked around the ship. By default a twentieth of ``radius``.
@@ -125,17 +129,24 @@ def detect_wakes(
     if image.ndim < 2 or image.numel() != math.prod(image.shape[-2:]) or image.numel() == 0:
         raise ValueError(f"wakes are searched in one image (H, W), not in shape {tuple(image.shape)}")
     image = (image.abs().square() if image.is_complex() else image).reshape(image.shape[-2:])
-    ship, radius = search_area(image.shape, ship, radius)
+    position, radius = search_area(image.shape, ship, radius)
     ship_radius = radius / 20 if ship_radius is None else ship_radius
     if not 0 <= ship_radius < radius / 2:
         raise ValueError(f"ship_radius must lie between 0 and half the radius of {radius}, not {ship_radius}")
-    if not 0 < threshold < math.inf:
-        raise ValueError(f"threshold must be positive and finite, not {threshold}")
+    checks.positive("threshold", threshold)
     prior = None if penalty is None else choose_prior(penalty, strength, _WEIGHTS, _MARGIN)
 
-    window = sea_window(image, ship, radius, ship_radius)
+    near = Window(round(position[0]), round(position[1]), 1, 1).grown(
+        2 * radius, (len(image), image.shape[1])
+    )
+    sea = as_brightness(without_paint(image[near.slices].double()))
+    place = (masked_ship(sea) if ship is None else None) or (
+        position[0] - near.row,
+        position[1] - near.column,
+    )
+    window = sea_window(sea, place, radius, ship_radius)
     found = _search(window, radon_domain(window, prior), threshold)
-    return Wake(ship, tuple(found[name] for name in ARMS if name in found))
+    return Wake(place, tuple(found[name] for name in ARMS if name in found)).shifted(near.row, near.column)
 
 
 def search_area(

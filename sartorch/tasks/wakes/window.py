@@ -59,8 +59,6 @@ def sea_window(image: Tensor, ship: tuple[float, float], radius: int, ship_radiu
     before, above = max(-left, 0), max(-top, 0)
     margins = (before, 2 * radius - before - inside.shape[1], above, 2 * radius - above - inside.shape[0])
     square = functional.pad(inside, margins, value=math.nan)
-    if (square < 0).sum() > square.isfinite().sum() / 4:
-        raise ValueError("much of the image is negative; convert dB to amplitude or intensity first")
     side = min(2 * radius, LARGEST_SIDE)
     values, scale = _shrink(square, side), 2 * radius / side
 
