@@ -71,8 +71,8 @@ def test_superres_in_tiles_gives_the_whole_scenes_result(tmp_path):
 
 def test_wakes_takes_grey_levels_whose_units_cannot_be_told(tmp_path):
     image, _ = simulate_wake(256, heading=270, visibility=1.6, seed=0)
-    io.write_map(image.numpy() ** 0.2, tmp_path / "grey.tif")
-    result = run("wakes", tmp_path / "grey.tif", "-o", tmp_path / "wake.json")
+    io.write_map(900.5 * image.numpy(), tmp_path / "grey_db.tif")
+    result = run("wakes", tmp_path / "grey_db.tif", "-o", tmp_path / "wake.json")
     assert "taken as grey levels" in result.stdout
     assert json.loads((tmp_path / "wake.json").read_text())["heading"] == pytest.approx(270, abs=2)
 

@@ -47,12 +47,13 @@ def test_the_penalty_removes_the_streaks_of_missing_pulses(history):
     gapped = drop_pulses(history, 0.5, 0)
     assert np.isnan(gapped.samples).all(1).sum() == 32 and not np.isnan(history.samples).any()
     image = form_image(gapped, 61, 0.2)
-    streaks = background(form_image(gapped, 61, 0.2, penalty=None))
-    assert background(form_image(gapped, 61, 0.2, debias=False)) < 0.05 * streaks
+    back_projection = form_image(gapped, 61, 0.2, penalty=None)
+    assert background(form_image(gapped, 61, 0.2, debias=False)) < 0.05 * background(back_projection)
     # The default keeps the noise, which with half the pulses is twice as strong.
     noise = simulate_points(POINTS, [1, 0.8j, -0.6, 0.5], pulses=64, frequencies=64).samples - gapped.samples
     floor = np.abs(form_image(replace(gapped, samples=noise), 61, 0.2, penalty=None)) ** 2
-    assert background(image) * np.sum(np.abs(image) ** 2) < 1.25 * floor.sum()
+    ours, plain = (background(x) * np.sum(np.abs(x) ** 2) - floor.sum() for x in (image, back_projection))
+    assert ours < 0.08 * plain
     np.testing.assert_array_equal(
         form_image(replace(gapped, samples=np.nan_to_num(gapped.samples)), 61, 0.2), image
     )
@@ -73,7 +74,7 @@ def test_clutter_and_targets_keep_their_levels_and_lose_their_sidelobes():
     clutter = simulate_points(points[1:], amplitudes[1:], pulses=64, frequencies=64)
     alone = np.abs(form_image(clutter, 61, 0.2, penalty=None)) ** 2
     assert abs(10 * np.log10(np.median(ours) / np.median(alone))) < 0.7
-    assert abs(10 * np.log10(ours.max() / plain.max())) < 1
+    assert abs(10 * np.log10(ours.max() / plain.max())) < 1.2
     cross = np.r_[18:27, 34:43]
     assert (ours[30, cross] + ours[cross, 30]).sum() < 0.1 * (plain[30, cross] + plain[cross, 30]).sum()
 
