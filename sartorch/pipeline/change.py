@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sartorch.io.atomic import atomic_output, check_output
+from sartorch.io.atomic import atomic_output, check_output, workspace_of
 from sartorch.io.companions import Companion
 from sartorch.io.reading import ReadOptions
 from sartorch.io.writing import create_map
@@ -158,6 +158,7 @@ def detect_change_files(
         with (
             atomic_output(picture, overwrite, protected) as staged_picture,
             _writing(rasters, reader.grid, recorded, overwrite, protected) as write_maps,
+            reader.spooling(tiles[0].padded, workspace_of(picture)),
         ):
             key = {**recorded, "source": fingerprint(reader.files), "reading": reading, "stacked": stacked}
             cache = TileCache(picture, key) if len(tiles) > 1 else None

@@ -42,7 +42,7 @@ class TileCache:
     """
 
     def __init__(self, output: Path, key: Mapping[str, object]) -> None:
-        workspace = workspace_of(output)
+        self.workspace = workspace = workspace_of(output)
         self._folder = workspace / f"tiles-{_FORMAT_VERSION}-{_digest([dict(key), sartorch.__version__])}"
         for other in workspace.glob("tiles-*"):
             if other != self._folder:

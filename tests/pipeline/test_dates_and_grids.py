@@ -85,3 +85,22 @@ def test_bands_with_dates_in_their_names_are_a_series(tmp_path, stack):
     names = tuple(f"Sigma0_{channel}_{day}" for day in days.values() for channel in ("VH", "VV"))
     save(tmp_path / "stack.tif", stack[list(days), ::-1].reshape(6, 40, 50), channels=names)
     assert_array_equal(pipeline.read_series([tmp_path / "stack.tif"]), stack)
+
+
+@pytest.mark.parametrize("layout", [{}, {"tiled": True, "blockxsize": 32, "blockysize": 32}])
+def test_tiles_of_a_long_series_decompress_each_block_once(tmp_path, geotiff, monkeypatch, layout):
+    monkeypatch.setattr("sartorch.pipeline.series.reading._CACHED_BYTES", 0)
+    monkeypatch.setattr("sartorch.pipeline.series.spooling._STRIP_VALUES", 5000)
+    stack = np.random.default_rng(0).gamma(4, 0.02, (2, 2, 150, 90)).astype(np.float32)
+    geotiff(tmp_path / "sigma0_1.tif", stack[0], compress="deflate", **layout)
+    geotiff(tmp_path / "sigma0_2.tif", stack[1, :, 7:, 5:], 7, 5, compress="deflate", **layout)
+    stack[1, :, :7] = stack[1, :, :, :5] = np.nan
+    tiles, rows, read = pipeline.plan_tiles((150, 90), 16, 4), [], io.SceneReader.read
+    with pipeline.open_series(pipeline.find_dates([tmp_path])) as series:
+        monkeypatch.setattr(io.SceneReader, "read", lambda self, w: rows.append(w.height) or read(self, w))
+        with series.spooling(tiles[0].padded, tmp_path / "work"):
+            for tile in tiles:
+                assert_array_equal(series.read(tile.padded).pixels, tile.padded.crop(stack))
+                assert len(list(tmp_path.rglob("*.rows"))) <= 6
+    assert sum(rows) == 150 + 143
+    assert not list((tmp_path / "work").iterdir())

@@ -162,7 +162,8 @@ def despeckle_series_files(
             check_space(
                 folder, series.shape[0] * series.shape[1] * series.bytes_per_pixel - cache.stored_bytes()
             )
-            _solve_tiles(series, tiles, stack_solver, runner, cache, advance)
+            with series.spooling(tiles[0].padded, cache.workspace):
+                _solve_tiles(series, tiles, stack_solver, runner, cache, advance)
             lock = threading.Lock()
 
             def write(result: _Result) -> None:

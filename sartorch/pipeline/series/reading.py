@@ -1,6 +1,7 @@
 """The dates of a series as one stack on one grid, read by windows."""
 
 import os
+import shutil
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,11 +17,14 @@ from sartorch.pipeline.grids import Grid, align
 from sartorch.pipeline.patches import Patch, as_patch
 from sartorch.pipeline.sampling import sample_patches
 from sartorch.pipeline.series.dates import Date, find_dates, group_bands, polarisation_of
+from sartorch.pipeline.series.spooling import Spool
 from sartorch.pipeline.threads import map_files
 from sartorch.tiling import Window
 
 _SAMPLE_VALUES, _SAMPLE_PIXELS, _SAMPLE_GAP = 2**24, 2**19, 32
 _SPARE_FILES = 256
+# What GDAL's cache can be relied on to keep.
+_CACHED_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ class SeriesReader:
         self.has_looks = all(reader.has_looks for reader in readers)
         self.has_noise = all(reader.has_noise for reader in readers)
         self.given = NoiseModel(None, None)
+        self._spools: dict[SceneReader, Spool] = {}
         self._precision = np.result_type(*map(precision_of, readers))
 
     @property
@@ -107,7 +112,8 @@ class SeriesReader:
         def fill(part: Part) -> None:
             if not (shared := window.overlap(part.place)):
                 return
-            patch = as_patch(part.reader.read(shared.relative_to(part.place)))
+            own, spool = shared.relative_to(part.place), self._spools.get(part.reader)
+            patch = spool.read(own) if spool else as_patch(part.reader.read(own))
             for band, slot in enumerate(part.slots):
                 for whole, image in zip((stack, looks, noise), patch.image(band), strict=True):
                     if whole is not None:
@@ -117,6 +123,25 @@ class SeriesReader:
         known = self.given.read(window, 1.0 if self.single_look else looks, noise)
         parts = [stack, *(x[None] if isinstance(x, np.ndarray) and x.ndim == 3 else x for x in known)]
         return Patch._make(x[:, 0] if matrix and isinstance(x, np.ndarray) else x for x in parts)
+
+    @contextmanager
+    def spooling(self, tile: Window, workspace: Path) -> Iterator[None]:
+        """For reading tiles of this shape row by row, with a locked `workspace` for temporary files."""
+        folder = workspace / "rows"
+        shutil.rmtree(folder, ignore_errors=True)
+        rows = max((reader.block or (1, 1))[0] for reader in self.readers) + tile.height
+        fits_cache = min(rows, self.shape[0]) * self.shape[1] * self.bytes_per_pixel <= _CACHED_BYTES
+        try:
+            if not (fits_cache or self.has_looks or self.has_noise or tile.width == self.shape[1]):
+                self._spools = {
+                    reader: Spool(reader, reader.block[0], folder / str(number))
+                    for number, reader in enumerate(self.readers)
+                    if reader.block and 2 * reader.block[1] > tile.width
+                }
+            yield
+        finally:
+            self._spools = {}
+            shutil.rmtree(folder, ignore_errors=True)
 
     def sample(self) -> Patch:
         """The whole stack if it is small, else a mosaic of its windows, parted by NaN."""
