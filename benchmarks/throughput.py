@@ -73,7 +73,7 @@ class Benchmark:
         """Scenes of the same fields, each with its own speckle."""
         paths = [self.folder / name / f"{number:03}.tif" for number in range(count)]
         rows, columns = np.ogrid[:side, :side]
-        level = np.float32([1, 0.2])[:, None, None] * 0.01 * 2.0 ** ((rows // 47 + 2 * (columns // 61)) % 5)
+        level = np.array([0.01, 0.002])[:, None, None] * 2.0 ** ((rows // 47 + 2 * (columns // 61)) % 5)
         for number, path in enumerate(paths):
             if not path.exists():
                 pixels = level * np.random.default_rng(number).standard_gamma(4, level.shape, np.float32) / 4

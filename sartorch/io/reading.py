@@ -120,12 +120,13 @@ class SceneReader:
     Attributes:
         shape: (H, W).
         metadata: that of the whole scene.
+        block: the size of the pieces that are decompressed or fetched whole, if there are such.
         has_looks, has_noise: whether the product gives its looks, and the noise that was subtracted.
     """
 
     def __init__(self, raster: Raster, options: ReadOptions, peers: Iterable[Opinion] = ()) -> None:
         self._raster, self._content = raster, Content(raster, options)
-        self.shape, self.path = raster.shape, raster.path
+        self.shape, self.path, self.block = raster.shape, raster.path, raster.block
         self.has_looks, self.has_noise = raster.has_looks, raster.has_noise
         self.metadata = self._content.describe(peers)
 

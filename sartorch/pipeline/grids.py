@@ -32,7 +32,7 @@ class Grid(NamedTuple):
         steps = [np.reshape(transform, (2, 3))[:, :2] for transform in (theirs.transform, ours.transform)]
         if ours.crs and theirs.crs and not _same_system(ours.crs, theirs.crs):
             return "another coordinate system"
-        if not np.allclose(*steps, rtol=0, atol=1e-9 * abs(steps[1]).max()):
+        if not np.allclose(steps[0], steps[1], rtol=0, atol=1e-9 * abs(steps[1]).max()):
             return "pixels of {:.8g} x {:.8g} against {:.8g} x {:.8g}".format(*np.hstack(steps).T.sum(1))
         return "shifted by {:.2f} rows and {:.2f} columns".format(*(self._corner_of(other) + 0.0))
 

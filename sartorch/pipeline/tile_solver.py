@@ -154,7 +154,7 @@ def solve(solver: Any, patch: Sequence[Any], calibration: Any, **asked: bool) ->
 def upload(part: Known, device: torch.device) -> Tensor | float | None:
     if not isinstance(part, np.ndarray):
         return part
-    tensor = torch.from_numpy(np.require(part, requirements="CW"))
+    tensor = torch.from_numpy(np.require(part, requirements=("C", "W")))
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
 

@@ -1,4 +1,4 @@
-"""Decompressing each block of a date once, where tiles are smaller than the blocks and no cache holds a row."""
+"""Decompressing each block of a date once, where no cache could hold a row of tiles of all dates."""
 
 from pathlib import Path
 
@@ -19,7 +19,9 @@ class Spool:
 
     def __init__(self, reader: SceneReader, block_height: int, folder: Path) -> None:
         self._reader, self._folder = reader, folder
-        self._height = block_height * max(_STRIP_VALUES // (block_height * reader.shape[1] * reader.planes), 1)
+        self._height = block_height * max(
+            _STRIP_VALUES // (block_height * reader.shape[1] * reader.planes), 1
+        )
         self._strips: dict[int, Path] = {}
         folder.mkdir(parents=True)
 
