@@ -49,9 +49,11 @@ def chips(image: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
 
 def outcome(power: np.ndarray, units: str, path: Path) -> str:
     """One of "right", "refused" and "misread"."""
-    with warnings.catch_warnings(action="ignore"):
-        with rasterio.open(path, "w", "GTiff", *power.shape[::-1], 1, dtype="float32") as file:
-            file.write(_ENCODINGS[units](power.astype(np.float32)), 1)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        rasterio.open(path, "w", "GTiff", *power.shape[::-1], 1, dtype="float32") as file,
+    ):
+        file.write(_ENCODINGS[units](power.astype(np.float32)), 1)
     try:
         with io.open_scene(path) as reader:
             return "right" if reader.metadata.units == units else "misread"

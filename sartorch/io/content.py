@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sartorch import names
+from sartorch.tiling import Window
 
 from . import fill, nodata, record
 from .ancillary import ancillary_bands
@@ -15,7 +16,6 @@ from .probing import Probes, probe
 from .raster import Band, Raster
 from .scene import Carried, Metadata
 from .units import Decision, Opinion, check_decibels, decide_units, weigh_units
-from .window import Window
 
 _EXAMINED_GROUPS = 4
 
@@ -210,7 +210,7 @@ class Content:
         recorded = record.channels(raster.tags)
         if len(recorded) == len(channels) and len(self._bands) == len(raster.bands):
             channels = recorded
-        if basis and raster.tags.get(record.BASIS) == "T" and raster.storage.axes:
+        if basis and raster.tags.get(record.BASIS) == "T" and raster.storage.axes in ("hwdd", "ddhw"):
             basis = "T"
         roles = [element.name for element in layout.elements] or channels
         named = dict(zip(layout.indexes, roles, strict=False))
@@ -220,6 +220,7 @@ class Content:
             raster.storage,
             dtype=self._precision.name if first.is_scaled else first.dtype.name,
             band_order=tuple(named[index] for index in self._bands if index in named),
+            grid=(raster.shape, raster.georeference),
             carried={name: self._carried(self._bands[index]) for name, index in self._ancillary.items()},
         )
         return Metadata(

@@ -13,7 +13,7 @@ import rasterio.warp
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
-from .window import Window
+from sartorch.tiling import Window
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 _SETTINGS = {

@@ -6,9 +6,10 @@ from math import ceil
 
 import numpy as np
 
+from sartorch.tiling import Window, covering_windows, spread_windows
+
 from . import nodata
 from .raster import Band, Raster
-from .window import Window, covering_windows, spread_windows
 
 Probes = dict[Window, dict[int, np.ndarray]]
 

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
+from sartorch.tiling import Window
+
 from .georeference import Georeference
 from .scene import Storage
-from .window import Window
 
 MAX_SIDE = 1_000_000
 MAX_PIXELS = 10**10
@@ -21,6 +22,8 @@ MAX_BANDS = 1024
 MAX_DIMENSION = 12
 #: The most that is read in one piece: a compressed block, or an array in an .npz or .mat file.
 MAX_PIECE_BYTES = 4 * 2**30
+#: Types that ENVI or netCDF lack.
+_WIDER = {"int8": "int16", "float16": "float32"}
 
 
 @dataclass(frozen=True)
@@ -152,17 +155,37 @@ class RasterSpec:
     tags: Mapping[str, str] = field(default_factory=dict)
     storage: Storage = field(default_factory=Storage)
 
+    @property
+    def is_on_source_grid(self) -> bool:
+        return self.storage.grid == (self.shape, self.georeference)
+
+    def unit_of(self, index: int) -> str:
+        carried = self.storage.carried.get(self.names[index])
+        return self.units[index] or (carried.unit if carried else "")
+
+    def band(self, index: int) -> RasterSpec:
+        """One band by itself. If it is not backscatter, it has the type and nodata that it came with."""
+        spec = replace(self, names=(self.names[index],), units=(self.units[index],))
+        if self.units[index] or (carried := self.storage.carried.get(self.names[index])) is None:
+            return spec
+        dtype = np.dtype(_WIDER.get(carried.dtype, carried.dtype))
+        is_unmarked = carried.nodata is None and dtype.kind == "f"
+        return replace(spec, dtype=dtype, nodata=float("nan") if is_unmarked else carried.nodata)
+
 
 class Sink(ABC):
     """Writes bands by windows. Until `finish`, no file has a name that a reader would open."""
+
+    #: Each band comes in the type and with the nodata of `spec.band`, and not of `spec`.
+    has_band_types = False
 
     def __init__(self, path: Path, spec: RasterSpec) -> None:
         self.path = path
         self.spec = spec
 
     @abstractmethod
-    def write(self, window: Window, planes: np.ndarray) -> None:
-        """Store `planes` (bands, h, w)."""
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
+        """Store the bands, each (h, w)."""
 
     @abstractmethod
     def finish(self) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sartorch import names
+from sartorch.tiling import Window
 
 from . import record
 from .content import Content
@@ -23,7 +24,6 @@ from .probing import cheap_windows, is_costly
 from .raster import Raster, Stack
 from .scene import Scene
 from .units import Opinion, to_power
-from .window import Window
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .basis import change_basis
 from .georeference import Georeference
+from .labels import Labels
 
 
 class Carried(NamedTuple):
@@ -27,7 +28,6 @@ class Storage:
 
     dtype: str = "float32"
     band_order: tuple[str, ...] = ()
-    carried: Mapping[str, Carried] = field(default_factory=dict)
     #: Array files: the variable's name, its axes ("hw", "chw", "hwc", "hwdd" or "ddhw"; "" if
     #: each band is a variable), and the axes that "c" stands for, if there are several.
     variable: str = ""
@@ -39,6 +39,13 @@ class Storage:
     header_suffix: str = ".bin.hdr"
     #: BEAM-DIMAP: the .dim file whose metadata a result inherits.
     template: Path | None = None
+    #: SNAP's document in a GeoTIFF, or its metadata.xml in a PolSARpro folder.
+    document: bytes = field(default=b"", repr=False)
+    #: netCDF and Zarr: names, coordinates and attributes.
+    labels: Labels | None = field(default=None, compare=False, repr=False)
+    #: The source's shape and georeferencing. On another grid a result inherits none of the last three.
+    grid: tuple[tuple[int, int], Georeference] | None = None
+    carried: Mapping[str, Carried] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import names, nodata, record
-from .names import words
+from sartorch import names
+from sartorch.names import words
+
+from . import nodata, record
 from .raster import Band, Raster
 from .unit_statistics import MOSTLY_NEGATIVE, UNITS, Evidence, finite_values, units_from_values
 

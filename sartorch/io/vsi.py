@@ -82,7 +82,9 @@ class File(io.RawIOBase):
         self._label, self._size = label, -1
         self._handle, message = _call("VSIFOpenExL", _encoded(name), b"rb", 1)
         if not self._handle:
-            raise self._failure(message or b"there is no such file")
+            if not message or b"No such file" in message:
+                raise FileNotFoundError(f"{label} does not exist")
+            raise self._failure(message)
 
     def _failure(self, message: bytes) -> OSError:
         return OSError(f"cannot read {self._label}: {without_secrets(message.decode(errors='replace'))}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,18 +11,22 @@ from pathlib import Path
 import numpy as np
 
 from sartorch.names import matrix_elements
+from sartorch.tiling import Window
 
 from . import record
 from .atomic import atomic_output
-from .formats import choose_format, create_sink
+from .formats import choose_format, sink_class
 from .georeference import Georeference
 from .raster import RasterSpec, Sink
 from .scene import Metadata, Scene, Storage, as_pixels, numbered_channels
 from .units import check_units, from_power
-from .window import Window
 
 PathLike = str | os.PathLike[str]
 Settings = Mapping[str, object]
+
+_WITHOUT_RPCS = ("envi", "polsarpro", "dimap")
+#: Formats in which bands have positions that a user may rely on.
+_ORDERED = ("geotiff", "cog", "envi")
 
 
 def write(
@@ -103,18 +108,26 @@ class _Output:
 
     def __init__(self, path: Path, staged: Path, format: str, shape: tuple[int, int]) -> None:
         self.path, self.shape = path, shape
-        self._staged, self._format = staged, format
+        self._staged, self.format = staged, format
+        self._stored: list[RasterSpec] = []
         self._sink: Sink | None = None
         self._written = 0
 
-    def write(self, window: Window, planes: np.ndarray, spec: RasterSpec) -> None:
+    def write(self, window: Window, planes: Sequence[np.ndarray], spec: RasterSpec) -> None:
+        """Store bands (h, w), in which NaN is nodata."""
         window.check_inside(self.shape)
         bands = len((self._sink.spec if self._sink else spec).names)
-        if planes.shape != (bands, *window.shape):
-            raise ValueError(f"shape {planes.shape} does not fit {bands} bands of {window}")
+        if len(planes) != bands or any(plane.shape != window.shape for plane in planes):
+            raise ValueError(
+                f"shape {(len(planes), *planes[0].shape)} does not fit {bands} bands of {window}"
+            )
         with self._naming_errors():
-            self._sink = self._sink or create_sink(self._format, self._staged, spec)
-            self._sink.write(window, planes)
+            if self._sink is None:
+                self._sink = sink_class(self.format)(self._staged, spec)
+                self._stored = [spec.band(i) if self._sink.has_band_types else spec for i in range(bands)]
+                if spec.georeference.rpcs and self.format in _WITHOUT_RPCS:
+                    warnings.warn(f"{self.path} has no place for the RPCs; a .tif keeps them", stacklevel=1)
+            self._sink.write(window, [_as_stored(*pair) for pair in zip(planes, self._stored, strict=True)])
         self._written += window.height * window.width
 
     def __enter__(self) -> _Output:
@@ -167,10 +180,11 @@ class SceneWriter:
         bands |= other | dict(ancillary or {})
         default = [e.name for e in matrix_elements(basis, count)] if basis else list(channels)
         order = [name for name in metadata.storage.band_order if name in bands]
-        if len(order) != len(bands):
+        # SNAP takes the elements of a matrix by their positions.
+        if len(order) != len(bands) or (
+            basis and (metadata.format not in _ORDERED or self._output.format == "dimap")
+        ):
             order = [*default, *(ancillary or {})]
-        planes = np.stack([bands[name] for name in order], dtype=dtype)
-        planes[~np.isfinite(planes)] = fill
 
         tags = {key: text for key, text in metadata.tags.items() if _is_inherited(key)}
         spec = RasterSpec(
@@ -184,7 +198,7 @@ class SceneWriter:
             tags=tags | record.make(self._settings, units, channels if named else (), basis),
             storage=metadata.storage,
         )
-        self._output.write(Window(*window), planes, spec)
+        self._output.write(Window(*window), [bands[name] for name in order], spec)
 
 
 class MapWriter:
@@ -206,11 +220,10 @@ class MapWriter:
         if values.dtype.kind not in "buif":
             raise ValueError(f"a map holds real values, not {values.dtype}")
         planes = values.reshape(-1, *values.shape[-2:])
-        planes = planes.astype(np.uint8 if planes.dtype == bool else planes.dtype)
+        planes = planes.astype(np.uint8) if planes.dtype == bool else planes
         nodata = self._nodata
         if planes.dtype.kind == "f":
             nodata = _storable(nodata, planes.dtype)
-            planes[np.isnan(planes)] = nodata
         spec = RasterSpec(
             shape=self._output.shape,
             names=self._names or numbered_channels(len(planes)),
@@ -221,7 +234,7 @@ class MapWriter:
             tags=record.make(self._settings),
             storage=Storage(dtype=planes.dtype.name),
         )
-        self._output.write(Window(*window), planes, spec)
+        self._output.write(Window(*window), list(planes), spec)
 
 
 def _split(
@@ -230,14 +243,27 @@ def _split(
     """The planes that are power, and those that are cross terms, by name."""
     if basis is None:
         return dict(zip(channels, pixels, strict=True)), {}
-    absent = ~np.isfinite(np.einsum("...ii->...", pixels.real))
+    absent = ~np.isfinite(sum(pixels[..., index, index].real for index in range(len(channels))))
+    has_gaps = absent.any()
     power: dict[str, np.ndarray] = {}
     cross: dict[str, np.ndarray] = {}
     for element in matrix_elements(basis, len(channels)):
         entry = pixels[..., element.row, element.column]
-        plane = np.where(absent, np.nan, entry.imag if element.part == "imag" else entry.real)
+        plane = entry.imag if element.part == "imag" else entry.real
+        plane = np.where(absent, np.nan, plane) if has_gaps else plane
         (cross if element.part else power)[element.name] = plane
     return power, cross
+
+
+def _as_stored(plane: np.ndarray, spec: RasterSpec) -> np.ndarray:
+    fill = spec.nodata or 0
+    if (
+        plane.dtype.kind == "f"
+        and (gaps := np.isnan(plane)).any()
+        and not (np.isnan(fill) and spec.dtype.kind == "f")
+    ):
+        plane = np.where(gaps, 0 if np.isnan(fill) else fill, plane)
+    return plane.astype(spec.dtype, copy=False)
 
 
 def _storable(nodata: float | None, dtype: np.dtype) -> float:
@@ -247,11 +273,12 @@ def _storable(nodata: float | None, dtype: np.dtype) -> float:
 
 
 def _clear_of(plane: np.ndarray, fill: float) -> np.ndarray:
-    """`plane`, with data that would read as nodata moved by a millionth."""
-    if np.isnan(fill):
+    """`plane`, with infinities as NaN, and data that would read as nodata moved by a millionth."""
+    if (infinite := np.isinf(plane)).any():
+        plane = np.where(infinite, np.nan, plane)
+    if np.isnan(fill) or not (clashing := plane == fill).any():
         return plane
-    moved = fill * (1 - 1e-6) if fill else np.finfo(np.float32).tiny
-    return np.where(plane == fill, moved, plane)
+    return np.where(clashing, fill * (1 - 1e-6) if fill else np.finfo(np.float32).tiny, plane)
 
 
 def _is_inherited(key: str) -> bool:

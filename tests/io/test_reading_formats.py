@@ -324,7 +324,7 @@ def test_dimap_slc_with_tie_points_and_a_virtual_band(tmp_path, single_look):
     assert_array_equal(again.pixels, scene.pixels)
     assert again.georeference == scene.georeference
     document = (tmp_path / "b é.dim").read_text("latin-1")
-    assert "Zürich" in document and "VIRTUAL_BAND" not in document
+    assert "Z&#252;rich" in document and "VIRTUAL_BAND" not in document
 
 
 def test_folders_and_globs(tmp_path, gdal_file, polsarpro, matrices, speckle):

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from ..paths import archive_suffix, as_source, is_virtual, local_container
-from ..raster import Raster, RasterSpec, Sink
+from ..raster import Raster, Sink
 from ..scene import Metadata
 from . import polsarpro, sidecars
 from .text import SELF_DESCRIBING
@@ -19,6 +19,8 @@ _WRITERS = {
     "polsarpro": ("polsarpro", "PolsarproSink", ("",)),
     "dimap": ("dimap", "DimapSink", (".dim",)),
     "hdf5": ("hdf5", "Hdf5Sink", (".h5", ".hdf5", ".he5")),
+    "netcdf": ("hdf5", "NetcdfSink", (".nc", ".nc4")),
+    "zarr": ("zarr", "ZarrSink", (".zarr",)),
     "npy": ("npy", "NpySink", (".npy",)),
     "npz": ("npz", "NpzSink", (".npz",)),
     "mat": ("matlab", "MatSink", (".mat",)),
@@ -27,8 +29,8 @@ _WRITERS = {
 }
 WRITABLE = tuple(_WRITERS)
 _ZARR = (".zgroup", ".zarray", "zarr.json")
-_READ_ONLY_SUFFIXES = {".vrt", ".ntf", ".nitf", ".jp2", ".nc", ".jpg", ".jpeg", ".pgm", ".hdr"}
-_READ_ONLY_SUFFIXES |= {".gif", ".webp", ".zarr", ".zip", ".json", ".txt", ".csv", ".pdf", ".xml"}
+_READ_ONLY_SUFFIXES = {".vrt", ".ntf", ".nitf", ".jp2", ".jpg", ".jpeg", ".pgm", ".hdr"}
+_READ_ONLY_SUFFIXES |= {".gif", ".webp", ".znap", ".zip", ".json", ".txt", ".csv", ".pdf", ".xml"}
 
 
 def is_product_folder(folder: Path) -> bool:
@@ -47,7 +49,7 @@ def _folder_reader(folder: Path) -> tuple[str, Path] | None:
     if "manifest.safe" in entries:
         return "safe", folder
     if any(name in entries for name in _ZARR):
-        return "gdal", folder
+        return "zarr", folder
     if "product.xml" in entries and any(name.startswith("imagery_") for name in entries):
         return "gdal", entries["product.xml"]  # RADARSAT-2
     if "imagedata" in entries and f"{folder.name.lower()}.xml" in entries:
@@ -83,8 +85,10 @@ def _file_reader(path: Path) -> tuple[str, Path]:
         return "npz", path
     if start.startswith(b"MATLAB") or suffix == ".mat":
         return "matlab", path
-    if (start.startswith(b"\x89HDF") and suffix != ".nc") or suffix in suffixes_of("hdf5"):
+    if start.startswith(b"\x89HDF") or suffix in suffixes_of("hdf5"):
         return "hdf5", path
+    if start.startswith((b"CDF\x01", b"CDF\x02")):
+        return "netcdf3", path
     if suffix in (".dim", ".ann"):
         return "dimap" if suffix == ".dim" else "uavsar", path
     return (suffix not in SELF_DESCRIBING and sidecars.reader_of(path)) or ("gdal", path)
@@ -110,7 +114,7 @@ def result_name(source: Path, source_format: str, format: str | None) -> str:
 
 def result_path(sources: Sequence[Path], output: Path, dataset: str | None, format: str | None) -> Path:
     """`output`, or a file in it if it is an existing folder and the result is not a folder itself."""
-    if not output.is_dir():
+    if not output.is_dir() or output.suffix.lower() == ".zarr":
         return output
     with closing(open_raster(sources[0], dataset)) as raster:
         source_format = raster.format if len(sources) == 1 else "joined"
@@ -145,7 +149,7 @@ def choose_format(path: Path, metadata: Metadata, format: str | None) -> str:
     return natural
 
 
-def create_sink(format: str, path: Path, spec: RasterSpec) -> Sink:
+def sink_class(format: str) -> type[Sink]:
     module, name, _ = _WRITERS[format]
-    sink: Sink = getattr(import_module(f".{module}", __name__), name)(path, spec)
+    sink: type[Sink] = getattr(import_module(f".{module}", __name__), name)
     return sink

@@ -5,33 +5,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from sartorch import names
+from sartorch.tiling import Window, spread_windows
 
 from .. import record
 from ..georeference import ControlPoint, Georeference
 from ..layout import assemble_matrices, named_layout
 from ..raster import MAX_DIMENSION, Band, Raster, RasterSpec, Stack, check_size
 from ..scene import Storage
-from ..window import Window, spread_windows
+from .chunks import Array
 
 #: The variable that holds the tags and georeferencing of a result, as JSON.
 RECORD = "sartorch"
+_MAX_LISTED = 8
 
 
 class NoImageError(ValueError):
     """A sound file that holds only metadata."""
-
-
-class Array(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    def __getitem__(self, key: Any) -> np.ndarray: ...
 
 
 class ArrayRaster(Raster):
@@ -46,7 +40,7 @@ class ArrayRaster(Raster):
         self._axes = axes = axes or _tell_axes(path, array)
         start = axes.index("h") if axes != "chw" else len(array.shape) - 2
         height, width = array.shape[start : start + 2]
-        self._start = start
+        self.row_axis = start
         other = array.shape[:start] + array.shape[start + 2 :]
         check_size(path, (height, width), prod(other))
         self._positions = list(np.ndindex(*other))
@@ -63,8 +57,8 @@ class ArrayRaster(Raster):
 
     def _block(self, window: Window) -> np.ndarray:
         """The window, with rows and columns as the last axes."""
-        block = self._array[(slice(None),) * self._start + window.slices]
-        return np.moveaxis(block, (self._start, self._start + 1), (-2, -1))
+        block = self._array[(slice(None),) * self.row_axis + window.slices]
+        return np.moveaxis(block, (self.row_axis, self.row_axis + 1), (-2, -1))
 
     def read(self, window: Window, indexes: Sequence[int]) -> list[np.ndarray]:
         block = self._block(window)
@@ -112,25 +106,36 @@ def open_variables(
 ) -> Raster:
     """The scene among a file's variables; `text` is the record of a result."""
     images = {name: array for name, array in variables.items() if is_image(array)}
+    chosen = choose_variables(path, images, wanted, text)
+    axes = recorded_axes(text)
+    parts = [ArrayRaster(path, format, images[name], name.rpartition("/")[2], axes) for name in chosen]
+    raster = join_variables(path, format, parts, [] if wanted else [x for x in images if x not in chosen])
+    apply_record(raster, text)
+    return raster
+
+
+def choose_variables(path: Path, images: Mapping[str, Array], wanted: str | None, text: str) -> list[str]:
     if not images:
         raise NoImageError(f"{path} holds no image: no variable is a numeric array with two axes")
     chosen = wanted.split(",") if wanted else _choose(path, images, text)
     if unknown := [name for name in chosen if name not in images]:
         raise ValueError(f"{path} has no image {unknown[0]!r}; it has {', '.join(images)}")
-    parts = [
-        ArrayRaster(path, format, images[name], name.rpartition("/")[2], recorded_axes(text))
-        for name in chosen
-    ]
+    return chosen
+
+
+def join_variables(path: Path, format: str, parts: Sequence[Raster], others: Sequence[str]) -> Raster:
+    """One raster of the chosen variables, with a note of the `others` that might have been."""
+    chosen = [part.storage.variable for part in parts]
     if len({part.shape for part in parts}) > 1:
-        listed = ", ".join(f"{name} is {images[name].shape}" for name in chosen)
+        listed = ", ".join(f"{name} is {part.shape}" for name, part in zip(chosen, parts, strict=True))
         raise ValueError(f"{path}: shapes differ: {listed}")
-    raster: Raster = parts[0]
+    raster = parts[0]
     if len(parts) > 1:
         raster = Stack(path, format, parts)
         raster.storage = Storage(axes="")
-    if not wanted and (others := [name for name in images if name not in chosen]):
-        raster.notes.append(f"reading {', '.join(chosen)}; --dataset can choose {', '.join(others)}")
-    apply_record(raster, text)
+    if others:
+        listed = ", ".join([*others[:_MAX_LISTED], *["..."] * (len(others) > _MAX_LISTED)])
+        raster.notes.append(f"reading {', '.join(chosen)}; --dataset can choose {listed}")
     return raster
 
 
@@ -144,6 +149,9 @@ def _choose(path: Path, images: Mapping[str, Array], text: str) -> list[str]:
         return labels
     if "noisy" in labels:
         return ["noisy"]
+    # Products also hold coarse tables, such as those of their calibration.
+    largest = max(prod(images[name].shape) for name in labels)
+    labels = [name for name in labels if 16 * prod(images[name].shape) >= largest]
     planes = [name for name in labels if len(images[name].shape) == 2]
     bands = [Band(name.rpartition("/")[2], images[name].dtype) for name in planes]
     try:
@@ -153,6 +161,8 @@ def _choose(path: Path, images: Mapping[str, Array], text: str) -> list[str]:
         raise ValueError(f"{path}: {error}") from error
     backscatter = [name for name in labels if not names.is_ancillary(name.rpartition("/")[2])]
     found = [names.polarisation(name) for name in backscatter]
+    if any(found):
+        backscatter, found = [x for x in backscatter if names.polarisation(x)], list(filter(None, found))
     if len(found) == 1 or (found and all(found) and len(set(found)) == len(found)):
         return backscatter
     error_type = ValueError if large else NoImageError
@@ -174,15 +184,17 @@ class Variable:
     def row_axis(self) -> int:
         return len(self.shape) - 2 if self.axes.endswith("hw") else 0
 
-    def arrange(self, planes: np.ndarray) -> np.ndarray:
-        """This variable's part of a window's bands (bands, h, w)."""
-        planes = planes[list(self.bands)]
+    def arrange(self, bands: Sequence[np.ndarray]) -> np.ndarray:
+        """This variable's part of a window's bands, each (h, w)."""
+        planes = [bands[index] for index in self.bands]
         if self.elements:
-            matrices = assemble_matrices(self.elements, list(planes))
+            matrices = assemble_matrices(self.elements, planes)
             return matrices if self.axes == "hwdd" else matrices.transpose(2, 3, 0, 1)
         if self.axes == "hwc":
-            return np.moveaxis(planes, 0, -1)
-        return planes.reshape(*self.shape[:-2], *planes.shape[-2:])
+            return np.stack(planes, -1)
+        return (np.stack(planes) if len(planes) > 1 else planes[0]).reshape(
+            *self.shape[:-2], *planes[0].shape
+        )
 
 
 def plan_variables(spec: RasterSpec, several: bool) -> list[Variable]:
@@ -210,7 +222,7 @@ def plan_variables(spec: RasterSpec, several: bool) -> list[Variable]:
     return [Variable(storage.variable or "image", axes, shape, spec.dtype, bands)]
 
 
-def make_record(spec: RasterSpec, variables: Sequence[Variable]) -> str:
+def make_record(spec: RasterSpec, variables: Sequence[Variable], with_axes: bool = True) -> str:
     """What an array cannot say for itself, as ASCII JSON."""
     georeference = spec.georeference
     return json.dumps(
@@ -218,7 +230,7 @@ def make_record(spec: RasterSpec, variables: Sequence[Variable]) -> str:
             "version": record.SCHEMA_VERSION,
             "tags": dict(spec.tags),
             "variables": [variable.name for variable in variables],
-            "axes": variables[0].axes,
+            "axes": variables[0].axes if with_axes else None,
             "nodata": None if spec.nodata is None or np.isnan(spec.nodata) else spec.nodata,
             "crs": georeference.crs,
             "transform": georeference.transform,
@@ -245,7 +257,8 @@ def apply_record(raster: Raster, text: str) -> None:
     if not (content := _parse_record(text)):
         return
     raster.tags = content["tags"]
-    raster.bands = [replace(band, nodata=content["nodata"]) for band in raster.bands]
+    if content["axes"]:  # Else each variable declares its own.
+        raster.bands = [replace(band, nodata=content["nodata"]) for band in raster.bands]
     transform = tuple(content["transform"]) if content["transform"] else None
     gcps = tuple(ControlPoint(*point) for point in content["gcps"])
     raster.georeference = Georeference(content["crs"], transform, gcps, content["rpcs"])

@@ -13,10 +13,11 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
+from sartorch.tiling import Window
+
 from .. import record
 from ..georeference import Georeference
 from ..raster import Band, Raster, RasterSpec, Sink, check_size, unfinished
-from ..window import Window
 from .raw import RawArray
 from .text import decode, find_file, read_text
 
@@ -145,8 +146,8 @@ class EnviSink(Sink):
         self._array = RawArray(unfinished(path), dtype, (len(spec.names), *spec.shape))
         self._array.allocate()
 
-    def write(self, window: Window, planes: np.ndarray) -> None:
-        self._array.write(window, planes, row_axis=1)
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
+        self._array.write(window, np.asarray(planes), row_axis=1)
 
     def finish(self) -> None:
         spec = self.spec

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,14 @@ import rasterio
 from rasterio.control import GroundControlPoint
 from rasterio.enums import ColorInterp, MaskFlags
 
+from sartorch.tiling import Window, spread_windows
+
 from ..gdal_support import GDAL_ERRORS, as_gdal_window, environment, opening, reserve_cache, root_cause
 from ..georeference import ControlPoint, Georeference
 from ..paths import gdal_name, is_virtual
 from ..raster import MAX_BANDS, MAX_PIECE_BYTES, Band, Raster, Stack
-from ..window import Window, spread_windows
+from ..scene import Storage
+from . import snap, tiff_directory
 from .text import SELF_DESCRIBING
 
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
@@ -61,10 +65,26 @@ def open_raster(path: Path, dataset: str | None = None) -> Raster:
                     source.close()
             parts = [GdalRaster(path, source) for source in sources if not source.closed]
             raster = parts[0] if len(parts) == 1 else Stack(path, parts[0].format, parts)
+            if raster.format in ("geotiff", "cog"):
+                _apply_snap_document(raster)
             on_error.pop_all()
             return raster
     except GDAL_ERRORS as error:
         raise ValueError(_why_not_opened(path, root_cause(error))) from None
+
+
+def _apply_snap_document(raster: Raster) -> None:
+    """SNAP keeps the names, units and nodata of its bands in a tag of its own."""
+    with raster.path.open("rb") as stream:
+        if stream.read(2) not in (b"II", b"MM") or stream.seek(0):
+            return
+        tag = tiff_directory.read_tags(stream, [snap.TIFF_TAG]).get(snap.TIFF_TAG)
+    if tag and (bands := snap.tiff_bands(raster.path, tag.content, raster.bands)):
+        raster.bands = [
+            replace(band, nodata=plain.nodata) if band.nodata is None else band
+            for band, plain in zip(bands, raster.bands, strict=True)
+        ]
+        raster.storage = Storage(document=tag.content)
 
 
 def _why_not_opened(path: Path, cause: str) -> str:

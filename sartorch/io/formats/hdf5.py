@@ -1,152 +1,174 @@
-"""HDF5 files: plain datasets and MATLAB 7.3 here, and NISAR products through `nisar`."""
+"""HDF5 files: plain datasets, netCDF-4 and MATLAB 7.3 here, and NISAR products through `nisar`."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+import io
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..raster import Band, Raster, RasterSpec, Sink, Stack, unfinished
-from ..window import Window
-from .arrays import RECORD, make_record, open_variables, plan_variables
+from sartorch.tiling import Window
 
-_COMPLEX_FIELDS = (("r", "i"), ("real", "imag"))
+from ..labels import Labelled
+from ..paths import is_virtual
+from ..raster import Raster, RasterSpec, Sink, unfinished
+from . import cf, nisar
+from .cf_result import Plan, plan_labelled, plan_plain
+from .hdf5_datasets import BARE_DIMENSION, attributes_of, labelled
+from .raw import RawArray
 
 
-class Dataset:
-    """An HDF5 dataset as an array. Pairs such as NISAR's two float16 are read as complex."""
-
-    def __init__(self, path: Path, dataset: h5py.Dataset, transposed: bool = False) -> None:
-        self._path, self._dataset, self._transposed = path, dataset, transposed
-        shape = dataset.shape or ()
-        self.shape: tuple[int, ...] = shape[::-1] if transposed else shape
-        self.dtype: np.dtype = dataset.dtype
-        self._fields = dataset.dtype.names if dataset.dtype.names in _COMPLEX_FIELDS else None
-        if self._fields:
-            self.dtype = np.dtype(np.complex128 if dataset.dtype[0] == "f8" else np.complex64)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        if self._transposed:
-            key = (*key, *[slice(None)] * (len(self.shape) - len(key)))[::-1]
+def open_raster(path: Path, dataset: str | None = None, format: str = "") -> Raster:
+    with ExitStack() as on_error:
         try:
-            stored = self._dataset[key]
-        except OSError as error:
-            raise ValueError(f"{self._path} is truncated or damaged: {error}") from error
-        values = stored
-        if self._fields:
-            values = np.empty(stored.shape, self.dtype)
-            values.real, values.imag = (stored[field] for field in self._fields)
-        return np.asarray(values.T if self._transposed else values)
-
-    def describe(self, band: Band) -> Band:
-        """`band`, with what the CF attributes of this dataset say."""
-        attributes = self._dataset.attrs
-
-        def number(key: str, default: Any) -> Any:
-            value = np.ravel(attributes.get(key, []))
-            return float(value[0].real) if value.size and value.dtype.kind in "uifc" else default
-
-        return replace(
-            band,
-            nodata=number("_FillValue", band.nodata),
-            scale=number("scale_factor", 1.0),
-            offset=number("add_offset", 0.0),
-            unit=as_text(attributes.get("units", "")),
-        )
-
-
-def as_text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-class _OpenFile(Stack):
-    """A raster that closes its HDF5 file."""
-
-    def __init__(self, raster: Raster, file: h5py.File) -> None:
-        super().__init__(raster.path, raster.format, [raster])
-        self.storage, self._raster, self._file = raster.storage, raster, file
-
-    def read(self, window: Window, indexes: Sequence[int]) -> list[np.ndarray]:
-        return self._raster.read(window, indexes)
-
-    def close(self) -> None:
-        self._file.close()
-
-
-def _open(path: Path, interpret: Callable[[h5py.File], Raster]) -> Raster:
-    file = None
-    try:
-        file = h5py.File(path, "r")
-        return _OpenFile(interpret(file), file)
-    except BaseException as error:
-        if file is not None:
-            file.close()
-        if isinstance(error, OSError | KeyError | RuntimeError):
+            source = on_error.enter_context(path.open("rb")) if is_virtual(path) else path
+            file = on_error.enter_context(h5py.File(source, "r"))
+            if frequencies := nisar.find_frequencies(file):
+                raster, variables = nisar.open_product(path, frequencies, dataset)
+            else:
+                format = format or ("netcdf" if path.suffix.lower() in (".nc", ".nc4") else "hdf5")
+                variables = _variables(path, file, transposed=format == "mat")
+                raster = cf.open_variables(path, format, variables, dataset, attributes_of(file))
+        except (OSError, KeyError, RuntimeError) as error:
+            if getattr(error, "errno", None):  # Such as a lock that another program holds.
+                raise OSError(f"cannot read {path}: {error}") from error
             raise ValueError(f"{path} is truncated or not an HDF5 file: {error}") from error
-        raise
+        return cf.OpenFile(raster, variables, on_error.pop_all())
 
 
-def _open_datasets(path: Path, file: h5py.File, format: str, wanted: str | None) -> Raster:
-    found = {}
-
-    def collect(name: str, item: object) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            # MATLAB stores its column-major arrays with the axes reversed.
-            found[name] = Dataset(path, item, transposed=format == "mat")
-
-    file.visititems(collect)
-    wanted = wanted and ",".join(name.strip("/") for name in wanted.split(","))
-    raster = open_variables(path, format, found, wanted, as_text(file.attrs.get(RECORD, "")))
-    chosen = wanted.split(",") if wanted else found
-    by_name = {name.rpartition("/")[2]: found[name] for name in chosen}
-    raster.bands = [
-        dataset.describe(band) if (dataset := by_name.get(raster.storage.variable or band.name)) else band
-        for band in raster.bands
-    ]
-    return raster
+def _variables(path: Path, group: h5py.Group, transposed: bool) -> dict[str, Labelled]:
+    """MATLAB stores its column-major arrays with the axes reversed."""
+    names: list[str] = []
+    group.visit(names.append)
+    # netCDF's variables come in the order in which they were made.
+    order = {name: position for position, name in enumerate(group)}
+    items = ((name, group[name]) for name in sorted(names, key=lambda name: order[name.partition("/")[0]]))
+    return {
+        name: labelled(path, item, transposed)
+        for name, item in items
+        if isinstance(item, h5py.Dataset) and not name.startswith("#") and not _is_bare(item)
+    }
 
 
-def open_raster(path: Path, dataset: str | None = None) -> Raster:
-    from . import nisar
-
-    def interpret(file: h5py.File) -> Raster:
-        if frequencies := nisar.find_frequencies(file):
-            return nisar.open_product(path, frequencies, dataset)
-        return _open_datasets(path, file, "hdf5", dataset)
-
-    return _open(path, interpret)
+def _is_bare(dataset: h5py.Dataset) -> bool:
+    return bool(dataset.is_scale) and BARE_DIMENSION in str(dataset.attrs.get("NAME"))
 
 
-def open_matlab(path: Path, dataset: str | None) -> Raster:
-    return _open(path, lambda file: _open_datasets(path, file, "mat", dataset))
+class _Draft(io.RawIOBase):
+    """A file in memory that keeps only what is written. HDF5 can crash when a write to a disk fails."""
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[int, bytes]] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def write(self, content: Any) -> int:
+        self.writes.append((self._position, bytes(content)))
+        self.size = max(self.size, self.seek(len(content), io.SEEK_CUR))
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        view[:] = bytes(len(view))
+        for offset, content in self.writes:
+            low, high = max(offset, start), min(offset + len(content), start + len(view))
+            if low < high:
+                view[low - start : high - start] = content[low - offset : high - offset]
+        self._position += len(view)
+        return len(view)
 
 
 class Hdf5Sink(Sink):
-    """Plain datasets at the root, with the record as an attribute."""
+    """Plain datasets at the root, with the record as an attribute.
+
+    HDF5 lays out the file, and the pixels are written to their places in it as to a raw file.
+    """
 
     def __init__(self, path: Path, spec: RasterSpec) -> None:
         super().__init__(path, spec)
-        self._variables = plan_variables(spec, several=True)
-        self._file = h5py.File(unfinished(path), "w")
-        self._file.attrs[RECORD] = make_record(spec, self._variables)
-        for variable in self._variables:
-            self._file.create_dataset(variable.name, variable.shape, variable.dtype)
+        plan, draft = self._plan(), _Draft()
+        with h5py.File(draft, "w", track_order=True) as file:
+            offsets = _lay_out(file, plan)
+        with unfinished(path).open("wb") as stream:
+            for offset, content in draft.writes:
+                stream.seek(offset)
+                stream.write(content)
+            stream.truncate(draft.size)
+        self._arrays = {
+            image.variable: RawArray(unfinished(path), image.variable.dtype, image.variable.shape, offset)
+            for image, offset in zip(plan.images, offsets, strict=True)
+        }
 
-    def write(self, window: Window, planes: np.ndarray) -> None:
-        for variable in self._variables:
-            key = (slice(None),) * variable.row_axis + window.slices
-            self._file[variable.name][key] = variable.arrange(planes)
+    def _plan(self) -> Plan:
+        return plan_plain(self.spec)
+
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
+        for variable, array in self._arrays.items():
+            array.write(window, variable.arrange(planes), variable.row_axis)
 
     def finish(self) -> None:
-        try:
-            self._file.close()
-        except RuntimeError as error:
-            raise OSError(str(error)) from error
         unfinished(self.path).rename(self.path)
 
-    def close(self) -> None:
-        with suppress(OSError, RuntimeError):
-            self._file.close()
+
+class NetcdfSink(Hdf5Sink):
+    """A netCDF-4 file, with the source's variables and coordinates."""
+
+    has_band_types = True
+
+    def _plan(self) -> Plan:
+        return plan_labelled(self.spec)
+
+
+def _lay_out(file: h5py.File, plan: Plan) -> list[int]:
+    """Make all variables, and return where each image's pixels begin."""
+    _set_attributes(file, plan.attributes)
+    dims_of = {}
+    for name, (values, dims, attrs) in plan.coordinates.items():
+        values = values.astype(object) if values.dtype.kind in "UT" else values
+        file.create_dataset(
+            name, data=values, dtype=h5py.string_dtype() if values.dtype.kind == "O" else None
+        )
+        _set_attributes(file[name], attrs)
+        dims_of[name] = dims
+    for variable, dims, attrs, nodata in plan.images:
+        settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        dataset = file.create_dataset(
+            variable.name, variable.shape, variable.dtype, dcpl=settings, fill_time="never"
+        )
+        _set_attributes(dataset, attrs | ({} if nodata is None else {"_FillValue": nodata}))
+        dims_of[variable.name] = dims
+    for name, dims in dims_of.items():
+        for axis, dim in enumerate(dims):
+            if dim not in file:
+                size = file[name].shape[axis]
+                file.create_dataset(dim, (size,), ">f4").make_scale(f"{BARE_DIMENSION}{size:10}")
+            elif not file[dim].is_scale:
+                file[dim].make_scale(dim)
+            if dim != name:
+                file[name].dims[axis].attach_scale(file[dim])
+    return [file[image.variable.name].id.get_offset() for image in plan.images]
+
+
+def _set_attributes(item: h5py.HLObject, attrs: Mapping[str, Any]) -> None:
+    for key, value in attrs.items():
+        if key == "_FillValue" and isinstance(item, h5py.Dataset):
+            if item.dtype.kind in "uif":
+                item.attrs[key] = np.array([value]).astype(item.dtype)
+        elif isinstance(value, str):
+            # Every netCDF reader knows text of a fixed length, but that must fit in the object's header.
+            is_plain = value.isascii() and 0 < len(value) < 2**15
+            item.attrs[key] = np.bytes_(value) if is_plain else value.replace("\0", "")
+        elif not isinstance(value, dict | bool) and value is not None and np.asarray(value, object).ndim < 2:
+            values = np.asarray(value)
+            if values.dtype.kind in "uifU":
+                item.attrs[key] = values.astype(object) if values.dtype.kind == "U" else values

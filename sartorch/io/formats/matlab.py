@@ -19,9 +19,9 @@ _MAX_VARIABLE_BYTES = 2**31
 def open_raster(path: Path, dataset: str | None = None) -> Raster:
     with path.open("rb") as stream:
         if stream.read(10) == b"MATLAB 7.3":
-            from .hdf5 import open_matlab
+            from . import hdf5
 
-            return open_matlab(path, dataset)
+            return hdf5.open_raster(path, dataset, "mat")
     try:
         with path.open("rb") as stream:
             listed = scipy.io.whosmat(stream)

@@ -1,6 +1,7 @@
 """NumPy's .npy files. Nothing is ever unpickled."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO
@@ -8,8 +9,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
+from sartorch.tiling import Window
+
 from ..raster import Raster, RasterSpec, Sink, unfinished
-from ..window import Window
 from .arrays import ArrayRaster, Variable, apply_record, make_record, plan_variables, recorded_axes
 from .raw import RawArray
 
@@ -78,7 +80,7 @@ class NpySink(Sink):
         (self._variable,) = plan_variables(spec, several=False)
         self._array = allocate(unfinished(path), self._variable)
 
-    def write(self, window: Window, planes: np.ndarray) -> None:
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
         self._array.write(window, self._variable.arrange(planes), self._variable.row_axis)
 
     def finish(self) -> None:

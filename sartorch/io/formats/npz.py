@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from math import prod
@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from sartorch.tiling import Window
+
 from ..raster import MAX_PIECE_BYTES, Raster, RasterSpec, Sink, unfinished
-from ..window import Window
 from . import npy
 from .arrays import RECORD, make_record, open_variables, plan_variables
 
@@ -70,7 +71,7 @@ class NpzSink(Sink):
             for number, variable in enumerate(plan_variables(spec, several=True))
         }
 
-    def write(self, window: Window, planes: np.ndarray) -> None:
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
         for variable, array in self._arrays.items():
             array.write(window, variable.arrange(planes), variable.row_axis)
 

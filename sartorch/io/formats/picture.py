@@ -1,14 +1,15 @@
 """Writing 8- and 16-bit pictures, in the grey levels of the picture that was read."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from math import prod
 from pathlib import Path
 
 import numpy as np
-import rasterio.shutil
 
-from ..gdal_support import opening
+from sartorch.tiling import Window
+
 from ..raster import RasterSpec
-from ..window import Window
 from .geotiff import GeoTiffSink
 
 
@@ -32,27 +33,26 @@ class PngSink(GeoTiffSink):
         self._has_holes = False
         super().__init__(path, replace(spec, dtype=dtype, nodata=self._level))
 
-    def write(self, window: Window, planes: np.ndarray) -> None:
-        if planes.dtype.kind == "f":
-            absent = np.isnan(planes) | (planes == self._fill)
-            levels = np.clip(np.rint(planes), 0, np.iinfo(self.spec.dtype).max)
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
+        values = np.asarray(planes)
+        if values.dtype.kind == "f":
+            absent = np.isnan(values) | (values == self._fill)
+            levels = np.clip(np.rint(values), 0, np.iinfo(self.spec.dtype).max)
             self._has_holes |= bool(absent.any())
             level = self._level or 0
             if self._level is not None or self._has_holes:
                 levels[levels == level] = level - 1 if level else 1
-            planes = np.where(absent, level, levels)
-        super().write(window, planes)
+            values = np.where(absent, level, levels)
+        super().write(window, list(values))
 
     def finish(self) -> None:
         if self._has_holes and self._level is None:
-            self._dataset.nodata = 0
+            self.spec = replace(self.spec, nodata=0)
         super().finish()
 
     def _convert(self) -> None:
-        with opening():
-            rasterio.shutil.copy(self._part, self.path, driver=self.driver, **self.options)
-            rasterio.shutil.delete(self._part)
-        self._verify(self.path)
+        plain = prod(self.spec.shape) * len(self.spec.names) / self._part.stat().st_size
+        self._copy(self.path, plain if self.driver == "BMP" else 1, driver=self.driver, **self.options)
 
 
 class BmpSink(PngSink):

@@ -1,27 +1,30 @@
 """PolSARpro folders: one file for each element of an S2, C or T matrix, and config.txt."""
 
 import re
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
 from sartorch.names import parse_element
+from sartorch.tiling import Window
 
 from .. import record
 from ..raster import Raster, RasterSpec, Sink, Stack
 from ..scene import Storage
-from ..window import Window
-from . import envi
-from .text import find_file, read_text
+from . import envi, snap
+from .text import find_file, parse_xml, read_text
 
 _FILE = re.compile(r"([CT][1-9][1-9](?:_real|_imag)?|S[12][12])(\.bin|\.tiff?|\.img)", flags=re.IGNORECASE)
 _SCATTERING = {"s11": "HH", "s12": "HV", "s21": "VH", "s22": "VV"}
 _CONFIG_KEYS = {key.lower(): key for key in ("Nrow", "Ncol", "PolarCase", "PolarType")}
 _DUAL_POL_TYPES = {("HH", "HV"): "pp1", ("VV", "VH"): "pp2", ("HH", "VV"): "pp3"}
 _MASK = "mask_valid_pixels"
+_SNAP_METADATA = "metadata.xml"
 
 
 def element_files(folder: Path) -> dict[str, Path]:
@@ -64,7 +67,7 @@ def open_raster(folder: Path, dataset: str | None = None) -> Raster:
     _check_elements(folder, files, config)
     with ExitStack() as on_error:
         parts = []
-        for name, file in files.items():
+        for name, file in sorted(files.items(), key=lambda item: item[0].replace("real", "a")):
             parts.append(part := _open_element(file, config, config_file))
             on_error.callback(part.close)
             if len(part.bands) != 1:
@@ -84,6 +87,7 @@ def open_raster(folder: Path, dataset: str | None = None) -> Raster:
     header = envi.header_of(first)
     raster.storage = Storage(
         config=config,
+        document=document.read_bytes() if (document := find_file(folder, _SNAP_METADATA)) else b"",
         element_suffix=first.suffix.lower() if "tif" in first.suffix.lower() else ".bin",
         header_suffix=".hdr" if header and header.stem.lower() == first.stem.lower() else ".bin.hdr",
     )
@@ -128,7 +132,10 @@ def _check_config(raster: Raster, config: dict[str, str], origin: Path | None) -
 
 
 class PolsarproSink(Sink):
-    """float32 elements with ENVI headers, or GeoTIFFs if the source had those."""
+    """float32 elements with ENVI headers, or GeoTIFFs if the source had those.
+
+    Nodata in .bin files is zero, beside a mask: PolSARpro's running sums spread one NaN along its row.
+    """
 
     def __init__(self, path: Path, spec: RasterSpec) -> None:
         super().__init__(path, spec)
@@ -147,20 +154,25 @@ class PolsarproSink(Sink):
         self._mask = envi.EnviSink(path / f"{_MASK}.bin", mask) if is_raw else None
 
     def _element_sink(self, name: str, units: str) -> Sink:
-        spec = replace(self.spec, names=(name,), units=(units,), dtype=np.dtype(np.float32))
+        storage = replace(self.spec.storage, document=b"")
+        spec = replace(self.spec, names=(name,), units=(units,), dtype=np.dtype(np.float32), storage=storage)
         file = self.path / (name + spec.storage.element_suffix)
         if file.suffix == ".bin":
-            return envi.EnviSink(file, spec, self.path / (name + spec.storage.header_suffix))
+            return envi.EnviSink(
+                file, replace(spec, nodata=0.0), self.path / (name + spec.storage.header_suffix)
+            )
         from .geotiff import GeoTiffSink
 
         return GeoTiffSink(file, spec)
 
-    def write(self, window: Window, planes: np.ndarray) -> None:
-        for index, sink in self._sinks.items():
-            sink.write(window, planes[index : index + 1])
+    def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
         if self._mask:
             power = planes[self.spec.names.index(f"{self.spec.basis}11")]
-            self._mask.write(window, (np.isfinite(power) & (power != self.spec.nodata))[None])
+            valid = np.isfinite(power) & (power != self.spec.nodata)
+            self._mask.write(window, [valid])
+            planes = planes if valid.all() else [np.where(valid, plane, 0) for plane in planes]
+        for index, sink in self._sinks.items():
+            sink.write(window, [planes[index]])
 
     def finish(self) -> None:
         for sink in [*self._sinks.values(), *([self._mask] if self._mask else [])]:
@@ -178,6 +190,17 @@ class PolsarproSink(Sink):
         }
         text = "\n---------\n".join(f"{key}\n{value}" for key, value in config.items())
         (self.path / "config.txt").write_text(text + "\n", encoding="utf-8")
+        if self.spec.storage.document and self.spec.is_on_source_grid:
+            (self.path / _SNAP_METADATA).write_bytes(self._snap_metadata())
+
+    def _snap_metadata(self) -> bytes:
+        """The source's, as it is unless single-look data became a matrix."""
+        document = self.spec.storage.document
+        if self.spec.storage.dtype.startswith("complex"):
+            with suppress(ParseError):
+                snap.describe_content(root := parse_xml(document), self.spec)
+                return snap.serialised(root)
+        return document
 
     def close(self) -> None:
         for sink in self._sinks.values():

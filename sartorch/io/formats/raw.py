@@ -9,9 +9,10 @@ from typing import IO, Literal
 
 import numpy as np
 
+from sartorch.tiling import Window
+
 from ..paths import is_virtual
 from ..raster import Band, Raster
-from ..window import Window
 
 Key = tuple[int | slice, ...]
 _LINE_BYTES = 2**22

@@ -11,11 +11,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sartorch.names import polarisation
+from sartorch.tiling import Window
 
 from ..gdal_support import wkt_of
 from ..georeference import ControlPoint, Georeference
 from ..raster import Raster, Stack
-from ..window import Window
 from . import gdal
 from .text import find_file, read_xml
 
