@@ -15,6 +15,7 @@ from .solvers import SplitBregman as SplitBregman
 from .solvers import WisTV as WisTV
 from .speckle import covariance as covariance
 from .tasks import despeckle as despeckle
+from .tasks import despeckle_series as despeckle_series
 from .tasks import detect_change as detect_change
 from .tasks import detect_wakes as detect_wakes
 from .tasks import form_image as form_image

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from sartorch import kernels
+from sartorch import denoisers, kernels
 
 
 def pytest_runtest_setup(item):
@@ -59,3 +59,17 @@ def backend(request, monkeypatch):
         monkeypatch.setenv("SARTORCH_BACKEND", "torch")
     elif kernels.backend_name() == "torch":
         pytest.skip("the kernels are not built")
+
+
+@pytest.fixture
+def informed_network():
+    """A factory of untrained informed networks, every one of whose outputs matters."""
+
+    def make(stages=2, widths=(16, 32, 48)):
+        network = denoisers.SpeckleNet(stages, widths, informed=True)
+        for stage in network.cascade:
+            torch.nn.init.normal_(stage.tail.weight, std=0.02)
+            torch.nn.init.normal_(stage.tail.bias, std=0.02)
+        return network.requires_grad_(False)
+
+    return make

@@ -4,6 +4,7 @@ from .adapters import Rescaled as Rescaled
 from .adapters import bm3d as bm3d
 from .adapters import published as published
 from .channel_models import ChannelModel as ChannelModel
+from .channel_models import InformedChannels as InformedChannels
 from .channel_models import IsotropicChannels as IsotropicChannels
 from .channel_models import PrincipalChannels as PrincipalChannels
 from .checkpoints import load as load

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
 from torch import Tensor
+from torch.nn import functional
 
 from sartorch.linalg.functions import map_planes
+from sartorch.speckle.conditioning import condition
 from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.initialisation import blended_estimate, initial_estimate
 from sartorch.speckle.log_channels import LogChannels
+from sartorch.speckle.smoothing import block_means
 
 
 @runtime_checkable
@@ -22,9 +25,11 @@ class ChannelModel(Protocol):
     ends_with_denoiser: bool
     #: The default of MuLoG's ``keep_power``.
     keeps_power: bool
+    #: Whether MuLoG looks for a thermal floor and for looks that vary.
+    models_noise: bool
 
     def first_logs(self, planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
-        """The logarithm of the first guess."""
+        """The logarithm of the first guess. Here ``looks`` is ``(B, 1, H, W)`` or ``(B, 1, 1, 1)``."""
 
     def fit(
         self, planes: Tensor, mask: Tensor, looks: Tensor, known: Mapping[str, Tensor]
@@ -34,11 +39,15 @@ class ChannelModel(Protocol):
     def metric(self, transform: LogChannels, beta: Tensor, looks: Tensor) -> Tensor:
         """Beta as it weighs a distance between logarithms: ``(B,)``, or ``(B, D*D, D*D)``."""
 
+    def weight(self, looks: Tensor, local: Tensor) -> Tensor:
+        """The data term's weight at pixels with ``local`` looks. Both broadcast against the mask."""
+
 
 class PrincipalChannels:
     """The paper's: principal components, each scaled to unit noise. They suit any Gaussian denoiser."""
 
     ends_with_denoiser = keeps_power = False
+    models_noise = True
 
     def first_logs(self, planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
         return map_planes("log", initial_estimate(planes, mask, looks))
@@ -46,10 +55,18 @@ class PrincipalChannels:
     def fit(
         self, planes: Tensor, mask: Tensor, looks: Tensor, known: Mapping[str, Tensor]
     ) -> dict[str, Tensor]:
-        return LogChannels.fit(self.first_logs(planes, mask, looks), mask, looks)._asdict()
+        transform = LogChannels.fit(self.first_logs(planes, mask, looks), mask, looks)
+        if "unevenness" in known:
+            # The denoiser is set for the noisiest part, and the data term gives the others their detail back.
+            gain = ((looks / known["unevenness"]).polygamma(1) / looks.polygamma(1)).sqrt()
+            transform = transform._replace(noise=transform.noise * gain[:, None])
+        return transform._asdict()
 
     def metric(self, transform: LogChannels, beta: Tensor, looks: Tensor) -> Tensor:
         return beta.view(-1, 1, 1) * transform.metric()
+
+    def weight(self, looks: Tensor, local: Tensor) -> Tensor:
+        return local
 
 
 class IsotropicChannels:
@@ -59,6 +76,7 @@ class IsotropicChannels:
     """
 
     ends_with_denoiser = keeps_power = True
+    models_noise = False
 
     def first_logs(self, planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
         return map_planes("log", blended_estimate(planes, mask, looks))
@@ -74,3 +92,24 @@ class IsotropicChannels:
 
     def metric(self, transform: LogChannels, beta: Tensor, looks: Tensor) -> Tensor:
         return beta * looks
+
+    def weight(self, looks: Tensor, local: Tensor) -> Tensor:
+        """As if each pixel had the beta and the scale of its own looks."""
+        return (looks + 2) * local / (local + 2)
+
+
+class InformedChannels(IsotropicChannels):
+    """Isotropic channels under the whole noise model, with axes from 4x4 means, which cost little."""
+
+    models_noise = True
+
+    def fit(
+        self, planes: Tensor, mask: Tensor, looks: Tensor, known: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
+        if planes.shape[1] == 1:
+            return LogChannels.fixed(planes, looks.rsqrt())._asdict()
+        padding = (0, -planes.shape[3] % 4, 0, -planes.shape[2] % 4)
+        valid = mask.to(planes.dtype)
+        weight, sums = (block_means(functional.pad(x, padding), 4) for x in (valid, planes * (valid + 1e-6)))
+        logs = map_planes("log", condition(sums / (weight + 1e-6), 1e3))
+        return LogChannels.fit_to_means(logs, weight, looks)._asdict()

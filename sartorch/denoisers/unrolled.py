@@ -15,13 +15,21 @@ class Context(NamedTuple):
     """What is known of each image.
 
     ``mask`` is ``(B, 1, H, W)``, ``looks`` ``(B,)`` and ``correlation`` ``(B, 2)``. ``origin``
-    ``(B, D*D, 1, 1)`` holds the channels of the identity matrix.
+    ``(B, D*D, 1, 1)`` holds the channels of the identity matrix. ``estimated`` ``(B,)`` is 1 where the looks
+    were not given. The rest are None unless they apply, and shaped like the mask: the local looks over the
+    image's, and the thermal floor over the local power. In a time series the image is whitened by a guide,
+    whose log channels ``(B, D*D, H, W)`` come with the looks of its data over the image's.
     """
 
     mask: Tensor
     looks: Tensor
     correlation: Tensor | None
     origin: Tensor
+    estimated: Tensor | None = None
+    relative_looks: Tensor | None = None
+    floor_share: Tensor | None = None
+    guide: Tensor | None = None
+    guide_gain: Tensor | None = None
 
 
 class StagedDenoiser(nn.Module):
@@ -34,6 +42,8 @@ class StagedDenoiser(nn.Module):
     channel_model: ChannelModel = PrincipalChannels()
     #: Whether MuLoG raises beta when the iterates stall. A learnt beta needs no such help.
     adapts_beta = False
+    #: Whether it writes :meth:`deviation`, and whether it reads a context's ``guide``.
+    gives_uncertainty = takes_guide = False
 
     def __init__(self, stages: int) -> None:
         super().__init__()
@@ -45,6 +55,10 @@ class StagedDenoiser(nn.Module):
     ) -> tuple[Tensor, Any]:
         """Denoise ``(B, D*D, H, W)``. ``memory`` is what the last step returned, and None at the first."""
         raise NotImplementedError
+
+    def deviation(self, memory: Any, context: Context) -> Tensor:
+        """The standard deviation ``(B, 1, H, W)`` of the log span's error, after the last step."""
+        raise ValueError(f"this {type(self).__name__} gives no uncertainty")
 
     def stage_of(self, iteration: int) -> int:
         """Iterations beyond the last stage repeat it."""
@@ -116,6 +130,7 @@ class Plain:
     """Any ``denoiser(x, sigma)``, behind the methods of :class:`StagedDenoiser`."""
 
     adapts_beta = True
+    gives_uncertainty = takes_guide = False
 
     def __init__(self, denoiser: Denoiser) -> None:
         self.denoiser = denoiser

@@ -14,6 +14,8 @@ from .saddle_point import SaddlePoint as SaddlePoint
 from .saved import load as load
 from .saved import resolve as resolve
 from .saved import save as save
+from .series import Quegan as Quegan
+from .series import SeriesDespeckler as SeriesDespeckler
 from .split_bregman import SplitBregman as SplitBregman
 from .unrolled_forward_backward import UnrolledForwardBackward as UnrolledForwardBackward
 from .wavelet_cauchy import WaveletCauchy as WaveletCauchy

@@ -53,13 +53,13 @@ class IterativeDespeckler(Despeckler, Solver):
         problem, state = self.begin(planes, mask, calibration)
         return self.to_planes(self.run(problem, state).variable, problem)
 
-    def calibrate(self, sample: Tensor, looks: Any = None, **options: Any) -> Calibration:
-        planes, mask, calibration = self.prepare(sample, looks, None, **options)
-        if self.tolerance == 0:
-            return calibration
-        with torch.no_grad():
-            counts = self.run(*self.begin(planes, mask, calibration)).counts
-        return replace(calibration, fitted={**calibration.fitted, "iterations": counts})
+    def calibrate(self, sample: Tensor, looks: Any = None, noise: Any = None) -> Calibration:
+        planes, mask, calibration = self.prepare(sample, looks, None, noise=noise)
+        fitted = calibration.fitted
+        if self.tolerance > 0:
+            with torch.no_grad():
+                fitted = {**fitted, "iterations": self.run(*self.begin(planes, mask, calibration)).counts}
+        return replace(calibration, fitted=fitted, maps={})
 
     def agreed_counts(self, problem: Any) -> Tensor | None:
         return problem.calibration.fitted.get("iterations")

@@ -1,6 +1,6 @@
 """MuLoG: Deledalle, Denis and Tupin, "Speckle reduction in matrix-log domain for SAR imaging"."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -8,16 +8,18 @@ from torch import Tensor
 from sartorch import checks
 from sartorch.denoisers.channel_models import ChannelModel
 from sartorch.denoisers.registry import DenoiserChoice, resolve
-from sartorch.denoisers.unrolled import Context, as_staged
+from sartorch.denoisers.unrolled import Context, StagedDenoiser, as_staged
 from sartorch.kernels.tracing import known_true
 from sartorch.linalg.functions import map_planes
+from sartorch.linalg.packing import dimension, trace
+from sartorch.prox.gamma_likelihood import gamma_of_logs
 from sartorch.prox.wishart_likelihood import negative_log_likelihood, wishart
 from sartorch.solvers.despeckler import Calibration
 from sartorch.solvers.iterative import IterativeDespeckler
 from sartorch.solvers.variational import root_mean_square
 from sartorch.speckle.initialisation import impose_coherence
 from sartorch.speckle.log_channels import LogChannels
-from sartorch.speckle.radiometry import restore_power
+from sartorch.speckle.radiometry import restore_power, restore_wider_power
 from sartorch.speckle.smoothing import masked_blur
 
 
@@ -27,8 +29,10 @@ class Problem(NamedTuple):
     covariance: Tensor
     transform: LogChannels
     context: Context
+    weight: Tensor
     planes: Tensor
     calibration: Calibration
+    log_intensity: Tensor | None = None
 
 
 class State(NamedTuple):
@@ -88,6 +92,8 @@ class MuLoG(IterativeDespeckler):
         self.approximate = approximate
         self.alignment = getattr(chosen, "alignment", 8)
         self.keep_power = self.channel_model.keeps_power if keep_power is None else keep_power
+        self.models_noise = self.channel_model.models_noise
+        self.gives_uncertainty = as_staged(self.denoiser).gives_uncertainty
 
     @property
     def channel_model(self) -> ChannelModel:
@@ -101,13 +107,16 @@ class MuLoG(IterativeDespeckler):
         looks, fitted = calibration.looks, calibration.fitted
         transform = LogChannels(*(fitted[name] for name in LogChannels._fields))
         covariance = impose_coherence(planes, mask, looks) if self.approximate else planes
-        origin = transform.to_channels(torch.zeros_like(planes[..., :1, :1]))
-        context = Context(mask, looks, fitted.get("correlation"), origin)
-        x = transform.to_channels(self.channel_model.first_logs(planes, mask, looks))
+        local = calibration.local_looks()
+        weight = self.channel_model.weight(looks.view(-1, 1, 1, 1), local) * mask
+        x = transform.to_channels(self.channel_model.first_logs(planes, mask, local))
         if not known_true(mask):
             x = torch.where(mask, x, masked_blur(x, mask, 3.0, radius=8))
         state = State(x, x, torch.zeros_like(x), 1 + 2 / looks, torch.full_like(looks, torch.inf), None)
-        return Problem(covariance, transform, context, planes, calibration), state
+        context = _context(planes, mask, calibration, transform)
+        # One channel has a faster prox.
+        logs = planes.log() if dimension(planes) == 1 and not self.approximate else None
+        return Problem(covariance, transform, context, weight, planes, calibration, logs), state
 
     def step(self, iteration: int, state: State, problem: Problem) -> State:
         """Lines 8 to 11 of Algorithm 1."""
@@ -128,12 +137,25 @@ class MuLoG(IterativeDespeckler):
 
     def to_planes(self, variable: Tensor, problem: Problem) -> Tensor:
         estimate = map_planes("exp", self.to_logs(variable, problem))
-        return restore_power(estimate, problem.planes, problem.context.mask) if self.keep_power else estimate
+        return self.with_power(estimate, problem.planes, problem.context.mask)
+
+    def with_power(self, estimate: Tensor, planes: Tensor, mask: Tensor) -> Tensor:
+        """The estimate, with the local mean power of the planes if ``keep_power`` is set."""
+        if not self.keep_power:
+            return estimate
+        return (restore_wider_power if self.gives_uncertainty else restore_power)(estimate, planes, mask)
+
+    def restore_with_deviation(
+        self, planes: Tensor, mask: Tensor, calibration: Calibration
+    ) -> tuple[Tensor, Tensor]:
+        problem, state = self.begin(planes, mask, calibration)
+        end, denoiser = self.run(problem, state), cast(StagedDenoiser, self.denoiser)
+        return self.to_planes(end.variable, problem), denoiser.deviation(end.state.memory, problem.context)
 
     def objective(self, variable: Tensor, problem: Problem) -> Tensor:
         """The data term, for the image divided by its typical power."""
         misfit = negative_log_likelihood(self.to_logs(variable, problem), problem.covariance)
-        return (self._weight(problem) * misfit).sum((1, 2, 3))
+        return (problem.weight * misfit).sum((1, 2, 3))
 
     def residual(self, state: State, problem: Problem) -> Tensor:
         """The root mean square of ``z - x``."""
@@ -143,23 +165,44 @@ class MuLoG(IterativeDespeckler):
         """The log-covariance planes."""
         return self.to_logs(self.variable(state), problem)
 
-    def _weight(self, problem: Problem) -> Tensor:
-        return problem.context.looks.view(-1, 1, 1, 1) * problem.context.mask
-
     def _data_step(self, iteration: int, target: Tensor, beta: Tensor, problem: Problem) -> Tensor:
         if self.channel_model.ends_with_denoiser and iteration == self.iterations - 1:
             # The result does not depend on it.
             return target
         transform = problem.transform
         metric = self.channel_model.metric(transform, beta, problem.context.looks)
+        if problem.log_intensity is not None:
+            weight = problem.weight / metric.view(-1, 1, 1, 1)
+            return transform.to_channels(
+                gamma_of_logs(transform.to_logs(target), problem.log_intensity, weight)
+            )
         logs = wishart(
             transform.to_logs(target),
             problem.covariance,
-            self._weight(problem),
+            problem.weight,
             metric,
             approximate=self.approximate,
         )
         return transform.to_channels(logs)
+
+
+def _context(planes: Tensor, mask: Tensor, calibration: Calibration, transform: LogChannels) -> Context:
+    looks, fitted, maps = calibration.looks, calibration.fitted, calibration.maps
+    share = None
+    if "floor" in maps:
+        power = masked_blur(trace(planes) / dimension(planes), mask, 2.0, radius=4)
+        share = (maps["floor"] / power.clamp(min=1e-12)).clamp(max=1.5)
+    return Context(
+        mask,
+        looks,
+        fitted.get("correlation"),
+        transform.to_channels(torch.zeros_like(planes[..., :1, :1])),
+        fitted.get("estimated"),
+        maps["looks"] / looks.view(-1, 1, 1, 1) if "looks" in maps else None,
+        share,
+        transform.to_channels(maps["guide"]) if "guide" in maps else None,
+        maps.get("guide_gain"),
+    )
 
 
 def _adapt_beta(last: State, state: State) -> State:

@@ -105,6 +105,7 @@ class SplitBregman(IterativeDespeckler):
         self.inner_iterations = checks.whole("inner_iterations", inner_iterations)
         chosen = None if denoiser is None else resolve_gaussian(denoiser, "split Bregman")
         self.denoiser = chosen if tied else untie(chosen, iterations)
+        self.models_noise = chosen is not None
         self.alignment = 1 if chosen is None else getattr(chosen, "alignment", 8)
 
     def fit(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> dict[str, Tensor]:
@@ -124,7 +125,15 @@ class SplitBregman(IterativeDespeckler):
         penalty = looks + 2 if self.penalty is None else torch.full_like(looks, self.penalty)
         nearest = None if known_true(mask) else _nearest_valid(mask)
         problem = Problem(
-            planes, logs, mask, looks, weight, penalty, looks / penalty * mask, nearest, calibration
+            planes,
+            logs,
+            mask,
+            looks,
+            weight,
+            penalty,
+            calibration.local_looks() / penalty * mask,
+            nearest,
+            calibration,
         )
         return problem, State(logs, logs, torch.zeros_like(logs), logs, None)
 

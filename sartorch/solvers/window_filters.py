@@ -38,9 +38,10 @@ class Boxcar(Despeckler):
         looks: float | Tensor | None,
         calibration: Calibration | None,
         known: dict[str, Tensor] | None = None,
+        noise: float | Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Calibration]:
         # A mean needs no looks, so none are estimated.
-        return super().prepare(data, 1.0 if looks is None else looks, calibration, known)
+        return super().prepare(data, 1.0 if looks is None else looks, calibration, known, noise)
 
     def restore(self, planes: Tensor, mask: Tensor, calibration: Calibration) -> Tensor:
         count = box_sum(mask.to(planes.dtype), self.window)

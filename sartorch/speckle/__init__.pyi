@@ -4,6 +4,9 @@ from .estimation.looks import estimate_looks as estimate_looks
 from .fields import covariance as covariance
 from .initialisation import initial_estimate as initial_estimate
 from .log_channels import LogChannels as LogChannels
+from .noise import NoiseEstimate as NoiseEstimate
+from .noise import estimate_noise as estimate_noise
+from .noise import local_looks as local_looks
 from .simulation import simulate as simulate
 from .simulation import single_look as single_look
 from .simulation.scenes import insar_scene as insar_scene

@@ -11,6 +11,8 @@ from sartorch.speckle.smoothing import masked_blur
 
 # Single precision keeps three digits of an eigenvalue this far below the largest.
 CONDITION_NUMBER = 1e4
+# A result above this could round to an indefinite matrix in single precision.
+RESULT_CONDITION_NUMBER = 1e5
 FILL_RADIUS = 4
 # The power of a pixel at or below zero, as a share of its neighbours' geometric mean.
 _DARK_LEVEL = 0.1

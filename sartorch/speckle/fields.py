@@ -1,6 +1,7 @@
 """What a solver accepts as an image, and the checks at its door."""
 
-from typing import TypeVar
+import math
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,17 +23,19 @@ def covariance(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :].conj()  # type: ignore[index]
 
 
-def as_planes(data: Tensor) -> tuple[Tensor, Tensor]:
+def as_planes(data: Tensor, may_wait: bool = True) -> tuple[Tensor, Tensor]:
     """Check an image or a batch, and return its planes ``(B, D*D, H, W)`` and mask ``(B, 1, H, W)``.
 
     ``data`` is real intensity ``(..., H, W)``, covariances ``(..., H, W, D, D)`` or one single-look
-    complex image ``(H, W)``. A pixel with a NaN or an infinity is false in the mask, and zero.
+    complex image ``(H, W)``. A pixel with a NaN or an infinity is false in the mask, and zero. Unless it
+    ``may_wait``, matrices on a GPU are taken to be Hermitian.
     """
     _check_shape(data)
     if _is_matrix_field(data):
         field = data.reshape(-1, *data.shape[-4:])
         planes = pack(field)
-        _check_hermitian(field.detach(), planes.detach())
+        if may_wait or data.is_cpu:
+            _check_hermitian(field.detach(), planes.detach())
     else:
         intensity = data.real.square() + data.imag.square() if data.is_complex() else data
         planes = intensity.reshape(-1, 1, *data.shape[-2:])
@@ -64,6 +67,40 @@ def as_looks(looks: float | Tensor, planes: Tensor) -> Tensor:
         raise ValueError(f"looks must be positive and finite, not {looks}")
     if len(values) not in (1, len(planes)):
         raise ValueError(f"looks has {len(values)} values for {len(planes)} images")
+    return values.to(planes.device).expand(len(planes))
+
+
+def as_raster(name: str, value: Any, data: Tensor, planes: Tensor) -> Tensor | None:
+    """``value`` as ``(B, 1, H, W)`` beside ``planes``, if it has one number per pixel of ``data``.
+
+    Pixels where it is not finite become NaN.
+    """
+    if getattr(value, "ndim", 0) < 2:
+        return None
+    grid, batch = planes.shape[2:], data.shape[: -4 if _is_matrix_field(data) else -2]
+    if value.shape == batch or (value.shape[-2:] != grid and math.prod(value.shape) in (1, len(planes))):
+        return None
+    try:
+        raster = torch.as_tensor(value).to(planes).expand(*batch, *grid).reshape(-1, 1, *grid)
+    except (TypeError, RuntimeError):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but the pixels have {(*batch, *grid)}"
+        ) from None
+    if raster.is_cpu and has_values(raster) and (raster < 0).any():
+        raise ValueError(f"{name} must not be negative; it is linear, not in dB")
+    return torch.where(raster.isfinite(), raster, torch.nan)
+
+
+def as_floor(noise: Any, planes: Tensor) -> Tensor:
+    """Check a thermal floor, or one per image, and return it as ``(B,)`` beside ``planes``."""
+    try:
+        values = torch.as_tensor(noise, dtype=planes.dtype).reshape(-1)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"noise must be a number, not {noise!r}") from None
+    if has_values(values) and not ((values >= 0) & values.isfinite()).all():
+        raise ValueError(f"noise must be a linear power, finite and not negative, not {noise}")
+    if len(values) not in (1, len(planes)):
+        raise ValueError(f"noise has {len(values)} values for {len(planes)} images")
     return values.to(planes.device).expand(len(planes))
 
 

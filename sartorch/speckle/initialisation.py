@@ -37,7 +37,8 @@ def impose_coherence(planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
 
 def initial_estimate(planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
     """MuLoG's Algorithm 4: :func:`impose_coherence`, less the bias that the logarithm will bring."""
-    return impose_coherence(planes, mask, looks) * (-log_bias(looks)).exp().view(-1, 1, 1, 1)
+    looks = looks if looks.ndim == 4 else looks.view(-1, 1, 1, 1)
+    return impose_coherence(planes, mask, looks.mean((1, 2, 3))) * (-log_bias(looks)).exp()
 
 
 def blended_estimate(planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
@@ -45,13 +46,13 @@ def blended_estimate(planes: Tensor, mask: Tensor, looks: Tensor) -> Tensor:
 
     Unlike Algorithm 4 it is the same in every polarimetric basis, and positive definite by construction.
     """
-    size = dimension(planes)
+    size, looks = dimension(planes), looks if looks.ndim == 4 else looks.view(-1, 1, 1, 1)
     if size > 1:
         span = trace(planes)
-        share = (size / (size + 2 * looks)).view(-1, 1, 1, 1)
+        share = size / (size + 2 * looks)
         blended = planes.lerp(span * masked_blur(planes / span, mask, 1.0, radius=2), share)
         planes = condition(blended, _CONDITION_NUMBER)
-    return planes * (-log_bias(looks)).exp().view(-1, 1, 1, 1)
+    return planes * (-log_bias(looks)).exp()
 
 
 def _coherence(planes: Tensor) -> Tensor:

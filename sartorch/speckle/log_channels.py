@@ -48,13 +48,31 @@ class LogChannels(NamedTuple):
         """
         side = min(4, *logs.shape[2:])
         weight = functional.avg_pool2d(mask.to(logs.dtype), side)
-        centre, gram = _moments(functional.avg_pool2d(logs * mask, side) / weight.clamp(min=1e-3), weight)
+        return cls.fit_to_means(
+            functional.avg_pool2d(logs * mask, side) / weight.clamp(min=1e-3), weight, looks
+        )
+
+    @classmethod
+    def fit_to_means(cls, logs: Tensor, weight: Tensor, looks: Tensor) -> "LogChannels":
+        """:meth:`fit_isotropic` for logs that are smooth already, each with a weight."""
+        centre, gram = _moments(logs, weight)
         power = identity(gram[..., None]).view(-1, 1) / dimension(logs) ** 0.5
         onto_power = power @ power.T
         rest = torch.eye(len(power), dtype=gram.dtype, device=gram.device) - onto_power
         total = gram.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1)
         axes = _principal_axes(rest @ gram @ rest + (1 + 2 * total) * onto_power)
         return cls(axes.to(logs.dtype), looks.rsqrt()[:, None].expand_as(centre), centre)
+
+    @classmethod
+    def fixed(cls, planes: Tensor, noise: Tensor) -> "LogChannels":
+        """The log-determinant first, then axes that depend on no data, all with this ``noise`` ``(B,)``."""
+        power = identity(planes).view(-1) / dimension(planes) ** 0.5
+        eye = torch.eye(len(power), dtype=planes.dtype, device=planes.device)
+        # The reflection that takes the first axis to the power's.
+        normal = eye[0] - power
+        axes = eye - 2 * normal[:, None] * normal / normal.square().sum().clamp(min=1e-6)
+        noise = noise[:, None].expand(-1, len(power))
+        return cls(axes.expand(len(noise), -1, -1), noise, torch.zeros_like(noise))
 
     def to_channels(self, logs: Tensor) -> Tensor:
         """The inverse of the paper's Omega."""
@@ -71,6 +89,8 @@ class LogChannels(NamedTuple):
 
 
 def _mix(matrix: Tensor, planes: Tensor) -> Tensor:
+    if planes.shape[1] == 1:
+        return planes * matrix[..., None]
     with torch.autocast(planes.device.type, enabled=False):
         return (matrix @ planes.flatten(2)).view(planes.shape)
 

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch.kernels.tracing import known_true
 from sartorch.linalg.packing import trace
-from sartorch.speckle.smoothing import gaussian_blur
+from sartorch.speckle.smoothing import block_means, gaussian_blur
 
 # Wide enough that the speckle in a local mean is small beside the estimate's own error.
 _SIGMA = 7.0
 _RADIUS = 12
+_WIDER = (3.0, 4)  # in blocks
 _EXPONENT = 2.0
 _LARGEST_GAIN = 2.0
 
@@ -27,6 +29,20 @@ def restore_power(estimate: Tensor, noisy: Tensor, mask: Tensor) -> Tensor:
     return estimate * gain.clamp(1 / _LARGEST_GAIN, _LARGEST_GAIN)
 
 
-def _spread(image: Tensor) -> Tensor:
+def restore_wider_power(estimate: Tensor, noisy: Tensor, mask: Tensor) -> Tensor:
+    """:func:`restore_power` over a wider window, on blocks of 4x4 pixels.
+
+    Oversampled speckle has so few samples in the narrow window that its mean would show as blotches.
+    """
+    (height, width), span = mask.shape[2:], trace(estimate)
+    terms = torch.cat([trace(noisy) - span, span**_EXPONENT], 1)
+    terms = terms if known_true(mask) else torch.where(mask, terms, 0)
+    missing, claim = block_means(functional.pad(terms, (0, -width % 4, 0, -height % 4)), 4).split(1, 1)
+    rate = _spread(missing / (_spread(claim, *_WIDER) + 1e-18), *_WIDER)
+    rate = functional.interpolate(rate, scale_factor=4, mode="bilinear")[..., :height, :width]
+    return estimate * (1 + span ** (_EXPONENT - 1) * rate).clamp(1 / _LARGEST_GAIN, _LARGEST_GAIN)
+
+
+def _spread(image: Tensor, sigma: float = _SIGMA, radius: int = _RADIUS) -> Tensor:
     """A blur with zeros outside the image: its own adjoint, which is what conserves the sum."""
-    return gaussian_blur(functional.pad(image, (1,) * 4), _SIGMA, _RADIUS)[..., 1:-1, 1:-1]
+    return gaussian_blur(functional.pad(image, (1,) * 4), sigma, radius)[..., 1:-1, 1:-1]

@@ -6,6 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch.kernels import inference
+from sartorch.kernels.tracing import known_true
+
+# Up to this radius a GPU holds all the shifted copies at once, to save launches.
+_LARGEST_UNFOLDED = 8
+
 
 def gaussian_blur(planes: Tensor, sigma: float | Tensor, radius: int | None = None) -> Tensor:
     """Blur planes ``(B, C, H, W)``, repeating the edge pixels.
@@ -16,19 +22,28 @@ def gaussian_blur(planes: Tensor, sigma: float | Tensor, radius: int | None = No
         radius = max(1, math.ceil(3 * sigma))
     offsets = torch.arange(-radius, radius + 1, dtype=planes.dtype, device=planes.device)
     width = sigma.reshape(-1, 1) if isinstance(sigma, Tensor) else sigma
-    taps = (-0.5 * (offsets[None] / width).square()).softmax(-1)[:, :, None, None, None].unbind(1)
-    # Shifted sums keep full precision, which convolutions do not under autocast or TF32.
-    result = functional.pad(planes, (radius,) * 4, mode="replicate")
+    taps = (-0.5 * (offsets[None] / width).square()).softmax(-1)
+    if not isinstance(sigma, Tensor) and inference.serves(planes):
+        result = planes.new_empty(planes.shape)
+        inference.launch("blur", [planes.reshape(-1, 1, *planes.shape[-2:]), taps], [result], [radius])
+        return result
+    # Sums keep full precision, which convolutions do not under autocast or TF32.
+    result, each = functional.pad(planes, (radius,) * 4, mode="replicate"), taps[:, None, None, None]
     for axis in (-2, -1):
         source, length = result, planes.shape[axis]
-        result = source.narrow(axis, 0, length) * taps[0]
-        for shift in range(1, len(taps)):
-            result.addcmul_(source.narrow(axis, shift, length), taps[shift])
+        if not planes.is_cpu and radius <= _LARGEST_UNFOLDED:
+            result = (source.unfold(axis, 2 * radius + 1, 1) * each).sum(-1)
+            continue
+        result = source.narrow(axis, 0, length) * each[..., 0]
+        for shift in range(1, 2 * radius + 1):
+            result = result.addcmul(source.narrow(axis, shift, length), each[..., shift])
     return result
 
 
 def masked_blur(planes: Tensor, mask: Tensor, sigma: float | Tensor, radius: int | None = None) -> Tensor:
     """The Gaussian mean of the pixels in ``mask`` ``(B, 1, H, W)``. It fades to 0 where none is in reach."""
+    if known_true(mask):
+        return gaussian_blur(planes, sigma, radius)
     weight = mask.to(planes.dtype)
     return gaussian_blur(planes * weight, sigma, radius) / gaussian_blur(weight, sigma, radius).clamp(
         min=1e-4
@@ -53,3 +68,16 @@ def box_sum(planes: Tensor, side: int) -> Tensor:
         for shift in range(1, side):
             result += source.narrow(axis, shift, length)
     return result
+
+
+def block_means(planes: Tensor, side: int) -> Tensor:
+    """Means over blocks of planes ``(..., H, W)`` whose sides are multiples of ``side``, a power of 2."""
+    if inference.serves(planes):
+        result = planes.new_empty(*planes.shape[:-2], planes.shape[-2] // side, planes.shape[-1] // side)
+        inference.launch("block_means", [planes.reshape(-1, 1, *planes.shape[-2:])], [result], [side])
+        return result
+    if not planes.is_cpu:
+        return functional.avg_pool2d(planes, side)
+    # Several times faster than pooling, which visits each block on its own.
+    rows = planes.unflatten(-2, (-1, side)).sum(-2)
+    return sum((rows[..., k::side] for k in range(1, side)), rows[..., ::side]) / side**2

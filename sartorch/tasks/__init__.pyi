@@ -2,7 +2,9 @@ from .change import detect_change as detect_change
 from .change import map_change as map_change
 from .change import simulate_series as simulate_series
 from .despeckling import despeckle as despeckle
+from .despeckling import despeckle_series as despeckle_series
 from .despeckling import make_despeckler as make_despeckler
+from .despeckling import make_series_despeckler as make_series_despeckler
 from .image_formation import form_image as form_image
 from .point_targets import simulate_points as simulate_points
 from .super_resolution import super_resolve as super_resolve

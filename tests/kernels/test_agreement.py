@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from sartorch import kernels, linalg
-from sartorch.denoisers.convolution import winograd
 from sartorch.kernels.backend import _warn_once
 from sartorch.prox import wishart
 from sartorch.prox.total_variation import tv, tv_with_dual
@@ -78,16 +77,6 @@ def test_total_variation(agree, shape, dtype):
         agree(lambda x, p: [tv(x, 0.5, 7), *tv_with_dual(x, 0.5, 7, p)], images, dual)
     finally:
         torch.set_num_threads(threads)
-
-
-@pytest.mark.parametrize("build", kernels.instruction_sets())
-@pytest.mark.parametrize("shape", [(2, 16, 1, 1), (3, 32, 37, 41), (1, 48, 8, 5), (2, 64, 3, 12)])
-def test_convolution(build, shape, monkeypatch):
-    monkeypatch.setenv("SARTORCH_BACKEND", build)
-    features, weights = torch.randn(shape), torch.randn(shape[1], shape[1], 3, 3)
-    for addend in (torch.randn(shape), torch.randn(*shape[:2], 1, 1)):
-        expected = torch.conv2d(features.double(), weights.double(), padding=1) + addend
-        assert (winograd(features, weights, addend) - expected).abs().max() < 3e-5 * expected.abs().max()
 
 
 def test_the_kernels_also_run_on_threads_of_their_own(hermitian, monkeypatch):

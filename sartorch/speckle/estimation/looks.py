@@ -19,10 +19,14 @@ def estimate_looks(planes: Tensor, mask: Tensor) -> Tensor:
     size = dimension(planes)
     with torch.autocast(planes.device.type, enabled=False):
         blocks, valid = sample_blocks(planes.detach(), mask, patch_count(size))
-        looks, correlation = fit_speckle(blocks[:, :size], valid)
-        if size > 1:
-            # Texture can only lower either estimate. Purity is the more precise, and gives way only where
-            # it is clearly the lower, as under fringes.
-            pure = purity_looks(blocks, valid, shared_area(correlation)).clamp(1, MAX_LOOKS)
-            looks = pure.lerp(looks, ramp(looks / pure, 1.05, 1.15))
-    return looks.to(planes.dtype)
+        return looks_of_blocks(blocks, valid, *fit_speckle(blocks[:, :size], valid)).to(planes.dtype)
+
+
+def looks_of_blocks(blocks: Tensor, valid: Tensor, spatial: Tensor, correlation: Tensor) -> Tensor:
+    """The looks of blocks of planes, given those that their intensities show."""
+    if blocks.shape[1] == 1:
+        return spatial
+    # Texture can only lower either estimate. Purity is the more precise, and gives way only where it is
+    # clearly the lower, as under fringes.
+    pure = purity_looks(blocks, valid, shared_area(correlation)).clamp(1, MAX_LOOKS)
+    return pure.lerp(spatial, ramp(spatial / pure, 1.05, 1.15))
