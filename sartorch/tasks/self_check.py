@@ -31,7 +31,7 @@ _MOST_DIFFERENCE_DB = 0.1
 def pixel_ops() -> dict[str, FusedOp]:
     """The ops that have a kernel for both the CPU and CUDA."""
     # Importing a solver registers its ops.
-    for name in solvers.__all__:
+    for name in dir(solvers):
         getattr(solvers, name)
     return {path.stem: FusedOp.registry[path.stem] for path in sorted(cuda.SOURCES.glob("ops/*.cpp"))}
 

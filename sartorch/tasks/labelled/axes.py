@@ -32,7 +32,7 @@ class Axes:
     trailing: Dims = ()
 
     @property
-    def grid(self) -> Dims:
+    def grid(self) -> tuple[Hashable, Hashable]:
         return self.y, self.x
 
     @property

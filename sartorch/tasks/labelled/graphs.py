@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from dask.task_spec import Alias, GraphNode, Task, TaskRef
 
 
-def culled(array: da.Array) -> da.Array:
+def culled(array: da.Array) -> Any:
     """With only the tasks that it needs, so that a slice of a cube does not carry the cube's graph."""
     graph = dict(dask.optimize(array)[0].dask)
     needed = {(array.name, *index) for index in np.ndindex(array.numblocks)}
@@ -20,7 +20,7 @@ def culled(array: da.Array) -> da.Array:
     return da.Array(graph | futures, array.name, array.chunks, meta=array)
 
 
-def computed_after(array: da.Array, first: Delayed) -> da.Array:
+def computed_after(array: da.Array, first: Delayed) -> Any:
     """A copy of a :func:`culled` array whose tasks all wait for ``first``.
 
     Dask's own ``bind`` loses the dependencies of sliced arrays.

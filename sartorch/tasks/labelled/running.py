@@ -63,6 +63,7 @@ def _by_tiles(job: Job, inputs: Inputs) -> list[xr.Variable]:
     for raster in rasters.values():
         # Idle workers would otherwise read the whole scene into memory during the fit.
         padded = raster.copy(data=computed_after(raster.data, fitted))
+        padded = padded.chunk({dim: -1 for dim in padded.dims if dim not in grid})
         for dim, pairs in zip(grid, spans, strict=True):
             if dim in padded.dims:
                 padded = xr.Variable.concat([padded[{dim: span}].chunk({dim: -1}) for _, span in pairs], dim)
