@@ -10,7 +10,8 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
+from concurrent.futures import wait as wait_for
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -26,7 +27,7 @@ Result = TypeVar("Result")
 
 WAIT_SECONDS = 20.0
 _LOOPBACK = "127.0.0.1"
-_CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS = 10, 60, 1.0
+_CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS, _CHECK_SECONDS = 10, 60, 1.0, 0.1
 # A local worker that died is started again, which on a busy machine takes a while.
 _RESTART_SECONDS = 300.0
 _SCHEDULER_LOST = "the connection to the scheduler was lost; run again to resume"
@@ -131,22 +132,33 @@ class DaskRunner(Runner):
 
     def _wait(self, future: Any) -> Any:
         from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
+        fetched: Future[Any] = Future()
+
+        def fetch() -> None:
+            try:
+                fetched.set_result(future.result())
+            except BaseException as error:
+                fetched.set_exception(error)
+
+        # Even a finished task blocks for good if its worker is lost and none is left. A timeout would
+        # cancel a transfer that other threads may be waiting for too, so a thread does the waiting.
+        threading.Thread(target=fetch, daemon=True).start()
         self._waiting_threads.add(threading.get_ident())
         try:
-            # Not result(timeout): that cancels a transfer which other threads may be waiting for too.
-            while not future.done():
+            while not wait_for([fetched], _CHECK_SECONDS).done:
                 self._check_running()
                 self._count_workers()
-                self._stopped.wait(0.01)
-            return future.result()
+            return fetched.result()
         except KilledWorker as error:
             raise ChildProcessError(
                 "several workers died on the same tile, perhaps for lack of memory; try a smaller --tile"
             ) from error
-        except CancelledError as error:
+        except (CancelledError, CommClosedError) as error:
             raise ClusterError(_SCHEDULER_LOST) from error
-        except (ImportError, RuntimeError) as error:
+        except Exception as error:
+            self._check_running()  # A client that has lost its scheduler fails in many ways.
             if not isinstance(error, ImportError) and "deserializ" not in str(error):
                 raise
             raise ClusterError(

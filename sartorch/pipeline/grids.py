@@ -8,6 +8,8 @@ import numpy as np
 from sartorch.io.georeference import Georeference
 from sartorch.tiling import Window
 
+_CONTROL_TOLERANCE = 0.5  # pixels
+
 
 class Grid(NamedTuple):
     shape: tuple[int, int]
@@ -16,10 +18,12 @@ class Grid(NamedTuple):
     def place(self, other: "Grid") -> Window | None:
         """Where `other` lies on this grid, perhaps outside it, or None if their pixels do not coincide.
 
-        Grids without a transform can only be taken to coincide, if they have one shape.
+        Grids without a transform can only be taken to coincide, if they have one shape and their control
+        points do not speak against it.
         """
         if not (self.georeference.transform and other.georeference.transform):
-            return Window.whole(self.shape) if self.shape == other.shape else None
+            coincide = self.shape == other.shape and self._control_gap(other) <= _CONTROL_TOLERANCE
+            return Window.whole(self.shape) if coincide else None
         row, column = (round(value) for value in self._corner_of(other))
         fits = self.georeference.shifted(row, column).same_grid(other.georeference, other.shape)
         return Window(row, column, *other.shape) if fits else None
@@ -28,6 +32,8 @@ class Grid(NamedTuple):
         """Why `other` has no place on this grid."""
         ours, theirs = self.georeference, other.georeference
         if not (ours.transform and theirs.transform):
+            if self.shape == other.shape:
+                return f"their ground control points lie {self._control_gap(other):.1f} pixels apart"
             return "{} x {} pixels against {} x {}, with no map grid".format(*other.shape, *self.shape)
         steps = [np.reshape(transform, (2, 3))[:, :2] for transform in (theirs.transform, ours.transform)]
         if ours.crs and theirs.crs and not _same_system(ours.crs, theirs.crs):
@@ -35,6 +41,17 @@ class Grid(NamedTuple):
         if not np.allclose(steps[0], steps[1], rtol=0, atol=1e-9 * abs(steps[1]).max()):
             return "pixels of {:.8g} x {:.8g} against {:.8g} x {:.8g}".format(*np.hstack(steps).T.sum(1))
         return "shifted by {:.2f} rows and {:.2f} columns".format(*(self._corner_of(other) + 0.0))
+
+    def _control_gap(self, other: "Grid") -> float:
+        """In pixels, how far apart affine fits to the control points put the corners; 0 without points."""
+        points = [np.array(grid.georeference.gcps) for grid in (self, other)]
+        if min(map(len, points)) < 3:
+            return 0.0
+        ours, theirs = (
+            np.linalg.lstsq(np.c_[x[:, :2], np.ones(len(x))], x[:, 2:4], rcond=None)[0] for x in points
+        )
+        corners = np.array([(row, column, 1) for row in (0, self.shape[0]) for column in (0, self.shape[1])])
+        return float(abs(corners @ (theirs - ours) @ np.linalg.pinv(ours[:2])).max())
 
     def _corner_of(self, other: "Grid") -> np.ndarray:
         ours, theirs = (np.reshape(grid.georeference.transform or (), (2, 3)) for grid in (self, other))

@@ -205,3 +205,17 @@ def test_an_empty_cluster_ends_a_batch_with_one_line(scene_file, tmp_path, comma
         stderr = command(line, 1).stderr
     assert (stderr.count("\n"), "has had no workers for 0.5 s" in stderr) == (1, True)
     assert not (tmp_path / "out").exists()
+
+
+def test_losing_the_last_worker_with_a_finished_task_is_an_error():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster,
+        open_cluster(scheduler=cluster.scheduler_address, wait=0.5) as runner,
+    ):
+        unfetched = runner.submit(abs, -1)
+        assert runner.submit(abs, -2)() == 2
+        cluster.sync(cluster.workers[0].close)
+        with pytest.raises(ConnectionError, match="no workers"):
+            unfetched()

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from rasterio.crs import CRS
 
 from sartorch import io, pipeline
+from sartorch.io.georeference import ControlPoint
 from sartorch.pipeline.series.dates import group_dates
 
 
@@ -104,3 +105,13 @@ def test_tiles_of_a_long_series_decompress_each_block_once(tmp_path, geotiff, mo
                 assert len(list(tmp_path.rglob("*.rows"))) <= 6
     assert sum(rows) == 150 + 143
     assert not list((tmp_path / "work").iterdir())
+
+
+def test_control_points_must_agree(tmp_path, stack):
+    for date, shift in enumerate((0, 0, 7)):
+        points = [ControlPoint(r, c, 5 + c * 1e-4, 50 - (r + shift) * 1e-4) for r in (0, 40) for c in (0, 50)]
+        where = io.Georeference(CRS.from_epsg(4326).to_wkt(), gcps=tuple(points))
+        io.write(io.Scene(stack[date], io.Metadata(georeference=where)), tmp_path / f"{date}.tif")
+    assert_array_equal(pipeline.read_series([tmp_path / "[01].tif"]), stack[:2])
+    with pytest.raises(ValueError, match=r"2\.tif and .* 7\.0 pixels apart"):
+        pipeline.read_series([tmp_path])

@@ -158,8 +158,6 @@ class SeriesReader:
             notes.append("the dates were read in different units; if that is wrong, pass --units")
         if len({part.place for part in self.parts}) > 1:
             notes.append("the grids differ by whole pixels, and were aligned")
-        if len({metadata.georeference.gcps for metadata in described} - {()}) > 1:
-            notes.append("the dates have different ground control points; are they co-registered?")
         if lacking := [label for label, has in zip(self.labels, self.present, strict=True) if not has.all()]:
             notes.append(f"a polarisation is missing on {', '.join(lacking)}")
         return tuple(dict.fromkeys([*notes, *(note for metadata in described for note in metadata.notes)]))
