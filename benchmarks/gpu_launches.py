@@ -37,16 +37,16 @@ def default_call(size: int) -> Call:
     return partial(sartorch.despeckle, speckled(size))
 
 
-def calibrated_tile(method: str, size: int) -> Call:
-    solver, tile = sartorch.tasks.make_despeckler(method).to("cuda").eval(), speckled(size)
+def calibrated_tile(size: int) -> Call:
+    solver, tile = sartorch.tasks.make_despeckler().to("cuda").eval(), speckled(size)
     return partial(solver, tile, None, solver.calibrate(tile))
 
 
 CASES: dict[str, Callable[[], Call]] = {
     "default-D1": partial(default_call, 1),
     "default-D3": partial(default_call, 3),
-    "tile-D1": partial(calibrated_tile, "mulog", 1),
-    "tile-D3": partial(calibrated_tile, "mulog", 3),
+    "tile-D1": partial(calibrated_tile, 1),
+    "tile-D3": partial(calibrated_tile, 3),
     "series": lambda: partial(sartorch.despeckle_series, speckled(1, 4)),
     "super-resolution": lambda: partial(sartorch.super_resolve, speckled(1, side=32)),
     "change": lambda: partial(sartorch.detect_change, speckled(3, 3, side=32), looks=4),

@@ -15,7 +15,7 @@ from sartorch.denoisers.registry import DenoiserChoice
 from sartorch.solvers import saved
 from sartorch.solvers.despeckler import Despeckler
 from sartorch.speckle.fields import has_values
-from sartorch.tasks.arrays import Device, like_input, to_tensor
+from sartorch.tasks.arrays import Device, is_labelled, like_input, to_tensor
 
 METHODS = {
     "mulog": "MuLoG",
@@ -79,6 +79,10 @@ def _shipped(make: Callable[..., nn.Module], denoiser: str | None, device: torch
 def _solve(
     make: Callable[..., nn.Module], method: Any, denoiser: Any, data: Any, device: Device, **options: Any
 ) -> Any:
+    if is_labelled(data):
+        from sartorch.tasks.labelled.despeckling import despeckle_labelled
+
+        return despeckle_labelled(make(method, denoiser), data, device, **options)
     tensor = to_tensor(data, device)
     is_shipped = denoiser is None or (isinstance(denoiser, str) and denoiser in ("default", "fast"))
     if method == "mulog" and is_shipped and has_values(tensor):
@@ -118,7 +122,8 @@ def despeckle(
 
     Args:
         data: linear intensity ``(..., H, W)``, complex covariances ``(..., H, W, D, D)``, or one
-            single-look complex image ``(H, W)``, which gives an intensity. NaN is nodata.
+            single-look complex image ``(H, W)``, which gives an intensity. NaN is nodata. Or an xarray
+            DataArray or Dataset, whose axes are found by name.
         looks: the equivalent number of looks, one per image, or a raster ``(..., H, W)``. None estimates
             them, and where they vary.
         method: ``mulog``, ``split-bregman``, ``wistv``, ``cauchy``, ``refined-lee`` or ``boxcar``. Or a
@@ -153,7 +158,8 @@ def despeckle_series(
 
     Args:
         stack: linear intensities ``(T, H, W)`` or ``(T, C, H, W)``, or complex covariances
-            ``(T, H, W, D, D)``, in order of time. NaN is where a date has no pixel.
+            ``(T, H, W, D, D)``, in order of time. NaN is where a date has no pixel. Or an xarray
+            DataArray or Dataset, whose axes are found by name.
         looks: of a single date: a number, one per date, or a raster. None estimates them.
         method: ``mulog``, or ``quegan`` for Quegan's filter in a 7x7 window.
         return_mean: also return the mean over the despeckled dates.

@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 from torch import nn
 
+from sartorch.solvers.despeckler import Despeckler
 from sartorch.tasks.arrays import Device, choose_device, to_tensor
 from sartorch.tasks.labelled.axes import Axes, beside, image_axes, series_axes
 from sartorch.tasks.labelled.jobs import Job
@@ -47,9 +48,11 @@ class _Despeckling(Job):
 
 
 def despeckle_labelled(
-    solver: nn.Module, data: Any, looks: Any, noise: Any, device: Device, extra: str | None, series: bool
+    solver: nn.Module, data: Any, device: Device, looks: Any, noise: Any, **wanted: bool
 ) -> Any:
-    """Clean each image, or each ``series``. With ``extra``, the solver's second result is returned too."""
+    """Clean each image, or each series. ``wanted`` is ``return_uncertainty`` or ``return_mean``."""
+    series = not isinstance(solver, Despeckler)
+    extra = next((name for name, is_wanted in wanted.items() if is_wanted), None)
     choose_device(device)
     # A lazy result outlives the call, and must not follow later changes to the user's denoiser.
     solver = deepcopy(solver).eval()

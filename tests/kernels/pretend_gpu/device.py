@@ -127,7 +127,7 @@ class PretendGPU(TorchDispatchMode):
         if func.namespace == "sartorch":
             with self:
                 return func.redispatch(torch._C.DispatchKeySet(DispatchKey.CUDA), *args, **kwargs)
-        if func.has_kernel_for_dispatch_key(DispatchKey.CompositeImplicitAutograd):
+        if torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), DispatchKey.CompositeImplicitAutograd):
             with self:
                 return func._op_dk(DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
 
