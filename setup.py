@@ -9,11 +9,13 @@ import hashlib
 import os
 import platform
 import re
+import shutil
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 NATIVE = Path("sartorch/kernels/native")
 OPS = sorted(NATIVE.glob("*ops/*.cpp"))
@@ -92,6 +94,21 @@ class BuildKernels(build_ext):
         return str(kept)
 
 
+class BuildWithTraining(build_py):
+    """Puts train/ and configs/ inside sartorch.train, as neither name belongs atop site-packages."""
+
+    def run(self) -> None:
+        super().run()
+        if self.editable_mode:
+            return
+        package = Path(self.build_lib, "sartorch", "train")
+        places = {file: package / file.relative_to("train") for file in Path("train").rglob("*.py")}
+        places |= {file: package / file for file in Path("configs").rglob("*.yaml")}
+        for source, target in places.items():
+            self.mkpath(str(target.parent))
+            shutil.copyfile(source, target)
+
+
 class AnyPythonWheel(bdist_wheel):
     def get_tag(self) -> tuple[str, str, str]:
         return "py3", "none", super().get_tag()[2]
@@ -110,5 +127,5 @@ setup(
         )
         for name, (vector_bytes, flags) in builds().items()
     ],
-    cmdclass={"build_ext": BuildKernels, "bdist_wheel": AnyPythonWheel},
+    cmdclass={"build_ext": BuildKernels, "build_py": BuildWithTraining, "bdist_wheel": AnyPythonWheel},
 )

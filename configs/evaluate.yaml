@@ -1,6 +1,6 @@
 defaults:
   - solver: mulog
-  - denoiser: trained
+  - denoiser: auto
   - data: procedural
   - _self_
 

@@ -8,6 +8,7 @@ job:
   trainer: ${trainer}
   output_dir: ${output_dir}
   resume: ${resume}
+  arguments: null  # those of the user's own classes, filled in at the launch
 smoke:
   - trainer.max_steps=2
   - data.steps_per_epoch=2

@@ -1,21 +1,8 @@
-"""Run an experiment: ``python -m train experiment=NAME``."""
+"""Run an experiment: ``sartorch train experiment=NAME``, or in a checkout ``python -m train``."""
 
-from pathlib import Path
-from typing import Any
-
-import hydra
-from lightning import seed_everything
-from omegaconf import DictConfig
-
-CONFIGS = str(Path(__file__).resolve().parents[1] / "configs")
-
-
-def run(config: DictConfig) -> Any:
-    """Seed, then call the job that the experiment names."""
-    seed_everything(config.seed, workers=True, verbose=False)
-    Path(config.output_dir).mkdir(parents=True, exist_ok=True)
-    return hydra.utils.instantiate(config.job, _convert_="all")
-
+from .launch import CONFIGS as CONFIGS
+from .launch import main
+from .launch import run as run
 
 if __name__ == "__main__":
-    hydra.main(CONFIGS, "train", version_base="1.3")(run)()
+    main("train")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg import dimension, map_planes, trace
+from sartorch.speckle.smoothing import masked_blur
 
 
 def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
@@ -26,3 +27,9 @@ def wishart_likelihood(logs: Tensor, observed: Tensor, mask: Tensor) -> Tensor:
 def power_error(logs: Tensor, noisy: Tensor, mask: Tensor) -> Tensor:
     """The logarithm of the estimate's mean span over the data's."""
     return (masked_mean(trace(map_planes("exp", logs)), mask) / masked_mean(trace(noisy), mask)).log()
+
+
+def finest_detail(logs: Tensor, mask: Tensor) -> Tensor:
+    """The mean distance of each pixel's logarithm from that of its nearest neighbours."""
+    detail = logs - masked_blur(logs, mask, 1.0, radius=2)
+    return masked_mean((detail.square().sum(1, keepdim=True) + 1e-6).sqrt(), mask)

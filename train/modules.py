@@ -8,23 +8,41 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sartorch import checks
+from sartorch.denoisers.registry import resolve_gaussian
 from sartorch.linalg import dimension, map_planes, pack
 from sartorch.solvers.despeckler import Despeckler
 from sartorch.solvers.iterative import IterativeDespeckler
 from sartorch.solvers.mulog import MuLoG
 from sartorch.speckle.fields import as_planes
 from sartorch.speckle.log_channels import LogChannels
-from train import losses
-from train.data.stream import Batch, Group
+
+from . import losses
+from .data.stream import Batch, Group
 
 Optimiser = Callable[..., torch.optim.Optimizer]
+
+
+def check_trainable(product: nn.Module) -> None:
+    """Refuse, by name, what gradients cannot improve."""
+    for part in product.modules():
+        if not getattr(part, "is_differentiable", True):
+            raise ValueError(f"{type(part).__name__} has no gradient, so nothing trains through it")
+    if not any(parameter.requires_grad for parameter in product.parameters()):
+        raise ValueError(
+            f"{type(product).__name__} has nothing to train; choose a network, or solver.learnable=true"
+        )
 
 
 class Training(LightningModule):
     """Shared by all: the loss is a mean over images, and the rate warms up, holds, and falls to zero.
 
     ``optimiser`` makes one from parameters. ``decay`` is the share of the steps over which the rate falls.
+    With a method ``preview(group)``, which despeckles the group, a run logs pictures.
     """
+
+    #: Whether a run ends by comparing its result with the weights that it began with.
+    is_judged = False
 
     def __init__(self, optimiser: Optimiser, warm_up: int = 50, decay: float = 0.6) -> None:
         super().__init__()
@@ -42,9 +60,9 @@ class Training(LightningModule):
         """What the run exports."""
         raise NotImplementedError
 
-    def preview(self, group: Group) -> Tensor:
-        """The group's noisy fields despeckled, for the logged picture."""
-        raise NotImplementedError
+    def around_product(self) -> nn.Module | None:
+        """The solver whose settings are exported with a denoiser."""
+        return None
 
     def training_step(self, batch: Batch) -> Tensor:
         return self._logged_loss("train/loss", batch)
@@ -53,6 +71,7 @@ class Training(LightningModule):
         return self._logged_loss("validation/loss", batch)
 
     def configure_optimizers(self) -> Any:
+        check_trainable(self.product())
         optimiser = self.make_optimiser([p for p in self.parameters() if p.requires_grad])
         total = (
             self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
@@ -86,7 +105,10 @@ class GaussianTraining(Training):
         warm_up: int = 50,
     ) -> None:
         super().__init__(optimiser, warm_up)
-        self.denoiser, self.sigma = denoiser, sigma
+        if denoiser is None:
+            raise ValueError("Gaussian training needs a network, such as denoiser=dncnn")
+        self.denoiser: Any = resolve_gaussian(denoiser, "Gaussian training")
+        self.sigma = sigma
 
     def losses(self, group: Group) -> Tensor:
         logs = map_planes("log", pack(group["truth"]))
@@ -113,10 +135,15 @@ class SolverTraining(Training):
         self, solver: Despeckler, optimiser: Optimiser, warm_up: int = 50, decay: float = 0.6
     ) -> None:
         super().__init__(optimiser, warm_up, decay)
+        if not isinstance(solver, Despeckler):
+            raise ValueError(f"this experiment trains despecklers, and {type(solver).__name__} is none")
         self.solver = solver
 
     def product(self) -> Any:
         return self.solver.denoiser if isinstance(self.solver, MuLoG) else self.solver
+
+    def around_product(self) -> nn.Module | None:
+        return self.solver if type(self.solver) is MuLoG else None
 
     def preview(self, group: Group) -> Tensor:
         return self.solver(group["noisy"], group["looks"])
@@ -179,9 +206,40 @@ class UnrolledTraining(SolverTraining):
 
 
 class SelfSupervisedTraining(SolverTraining):
-    """Trains on the likelihood of a second, independent observation of the scene: ``other`` in each group."""
+    """Trains on the likelihood of a second, independent observation of the scene: ``other`` in each group.
+
+    A grain of 2% changes that likelihood by far less than its own noise, and would grow unchecked. So the
+    finest detail of the logarithm is penalised, which acts as a soft threshold at about ``grain``.
+    """
+
+    is_judged = True
+
+    def __init__(
+        self,
+        solver: Despeckler,
+        optimiser: Optimiser,
+        warm_up: int = 50,
+        decay: float = 0.6,
+        grain: float = 0.05,
+    ) -> None:
+        super().__init__(solver, optimiser, warm_up, decay)
+        self.grain = checks.not_negative("grain", grain)
 
     def losses(self, group: Group) -> Tensor:
         iterates, planes, mask, scale = self.unroll(group)
         other, other_mask = as_planes(group["other"])
-        return losses.wishart_likelihood(iterates[-1], other / scale, mask & other_mask) / dimension(planes)
+        loss = losses.wishart_likelihood(iterates[-1], other / scale, mask & other_mask)
+        if self.training:
+            loss = loss + self.grain * losses.finest_detail(iterates[-1], mask)
+        return loss / dimension(planes)
+
+
+def end_to_end(solver: nn.Module, power: float | None = None, **settings: Any) -> Training:
+    """The training that suits a solver: despeckling, or for forward-backward super-resolution."""
+    if isinstance(solver, Despeckler):
+        return UnrolledTraining(solver, power=10 if power is None else power, **settings)
+    if power is not None:
+        raise ValueError(f"module.power is for despecklers, and {type(solver).__name__} is none")
+    from .studies.unrolled_superres import SuperResolutionTraining
+
+    return SuperResolutionTraining(solver, **settings)

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
-from train.data.stream import Batch
+from .data.stream import Batch
 
 
 class Pictures(Callback):
@@ -47,6 +48,9 @@ class Pictures(Callback):
                 axes.set(title=name, xticks=[], yticks=[])
         (self.folder / "pictures").mkdir(parents=True, exist_ok=True)
         figure.savefig(self.folder / "pictures" / f"step-{trainer.global_step:06d}.png", dpi=80)
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_figure("validation/sample", figure, trainer.global_step, close=False)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         for name, value in trainer.callback_metrics.items():

@@ -5,4 +5,4 @@ side: 64
 seed: ${seed}
 steps_per_epoch: 50
 validation_batches: 4
-workers: 0
+workers: null  # by default one beside a CPU, and up to eight beside a GPU

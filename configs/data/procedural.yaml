@@ -12,4 +12,4 @@ doubt: 0.0
 seed: ${seed}
 steps_per_epoch: 100
 validation_batches: 8
-workers: 0
+workers: null  # by default one beside a CPU, and up to eight beside a GPU

@@ -1,3 +1,3 @@
-# A shipped denoiser (default, dncnn, drunet, tv, bm3d) or the path of exported weights.
+# A shipped denoiser (default, dncnn, drunet, tv, bm3d), the path of exported weights, or pkg.module:Class[:FILE].
 _target_: sartorch.denoisers.resolve
-choice: default
+choice: ${oc.select:pretrained,default}

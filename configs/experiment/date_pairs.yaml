@@ -18,4 +18,5 @@ module:
   solver: ${solver}
   optimiser: ${optimiser}
   warm_up: 20
+  grain: 0.05
 smoke: [trainer.max_steps=2, data.steps_per_epoch=2, data.validation_batches=1, data.images=1, data.side=32]

@@ -1,5 +1,5 @@
 # @package _global_
-# Fine-tunes a Gaussian denoiser end to end, with a beta and a sigma per iteration.
+# Trains any solver and denoiser end to end, with the solver's settings learnt for each iteration.
 defaults:
   - /fitting
   - /trainer: default
@@ -9,8 +9,7 @@ defaults:
   - /solver: mulog
   - _self_
 
-denoiser:
-  choice: drunet
+pretrained: drunet  # what denoiser=trained loads
 solver:
   learnable: true
 trainer:
@@ -18,8 +17,8 @@ trainer:
 optimiser:
   lr: 1e-3
 module:
-  _target_: train.modules.UnrolledTraining
+  _target_: train.modules.end_to_end
   solver: ${solver}
   optimiser: ${optimiser}
-  power: 10
+  power: null  # the weight of the error in mean power: 10 for despecklers
   warm_up: 20

@@ -5,10 +5,11 @@ defaults:
   - /trainer: default
   - /optimiser: adam
   - /data: procedural
+  - /denoiser: auto
+  - /solver: split_bregman
   - _self_
 
 solver:
-  _target_: sartorch.SplitBregman
   iterations: 4
   learnable: true
 data:

@@ -1,4 +1,4 @@
-# Any method of sartorch.despeckle with its defaults; solver.denoiser=tv gives it one.
+# Any method of sartorch.despeckle with its defaults.
 _target_: sartorch.tasks.make_despeckler
 method: boxcar
-denoiser: null
+denoiser: ${denoiser}

@@ -68,8 +68,9 @@ def build_app() -> typer.Typer:
     )
     for module in pkgutil.iter_modules(cli.__path__):
         if not module.name.startswith("_"):
-            command = importlib.import_module(f"sartorch.cli.{module.name}").command
-            app.command(module.name)(_one_line_errors(command))
+            source = importlib.import_module(f"sartorch.cli.{module.name}")
+            register = app.command(module.name, context_settings=getattr(source, "CONTEXT", None))
+            register(_one_line_errors(source.command))
     return app
 
 

@@ -58,6 +58,8 @@ class Rescaled(nn.Module):
 class BM3D(Rescaled):
     """deepinv's BM3D in native torch, on log channels. It is slow, and has no gradient."""
 
+    is_differentiable = False
+
     def __init__(self) -> None:
         super().__init__(_bm3d_in_single_precision, _BM3D_LEVEL, smallest=48)
 

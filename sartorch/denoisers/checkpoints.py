@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from sartorch import denoisers
 from sartorch.denoisers.descriptions import Lookup, UnknownArchitecture, architectures, build, describe
 from sartorch.denoisers.layout import use_channels_last
+from sartorch.files import atomic_output
 
 FORMAT_VERSION = 1
 File = str | os.PathLike[str]
@@ -54,13 +55,9 @@ def save(
     description = {"format_version": FORMAT_VERSION, "model": model, "training": training or {}}
     if solver is not None:
         description["solver"] = {**describe(solver, arguments), "denoiser": None}
-    staged = Path(f"{path}.{os.getpid()}.partial")
-    try:
+    with atomic_output(path, overwrite=True) as staged:
         # Not safetensors' own writer, whose files only their owner can read.
         staged.write_bytes(serialise(tensors, {"sartorch": json.dumps(description)}))
-        staged.replace(path)
-    finally:
-        staged.unlink(missing_ok=True)
 
 
 def load(path: File, into: nn.Module | None = None, *, classes: Iterable[Any] = ()) -> nn.Module:

@@ -57,6 +57,11 @@ def resolve_gaussian(choice: DenoiserChoice, solver: str) -> Denoiser:
     return denoiser
 
 
+def deferred(choice: DenoiserChoice) -> DenoiserChoice:
+    """The choice itself: for a config, in which None must stay None and the solver loads the rest."""
+    return choice
+
+
 def parse(choice: Any) -> plugins.Named | None:
     """The class from outside and the file that a choice names, if any. Nothing is imported."""
     if isinstance(choice, str) and (choice in SHIPPED or choice in _BUILT or choice.startswith("deepinv:")):

@@ -17,6 +17,7 @@ COMMANDS = [
     "show",
     "simulate",
     "superres",
+    "train",
     "wakes",
 ]
 

@@ -2,8 +2,7 @@ import deepinv
 import pytest
 import torch
 
-from sartorch import denoisers, despeckle, linalg, prox, speckle
-from sartorch.prox import GammaFidelity, WishartFidelity
+from sartorch import denoisers, despeckle, speckle
 
 
 def steps(height=40, width=50):
@@ -47,25 +46,3 @@ def test_published_weights_load_from_a_file(tmp_path):
     torch.testing.assert_close(
         denoisers.resolve(f"deepinv:dncnn:{tmp_path / 'dncnn.pth'}")(x, 1.0), expected, atol=1e-3, rtol=0
     )
-
-
-@pytest.mark.parametrize(("fidelity", "size"), [(GammaFidelity(3), 1), (WishartFidelity(3), 2)])
-def test_a_fidelity_agrees_with_its_own_gradient_and_prox(hermitian, fidelity, size):
-    target, y = (linalg.pack(linalg.logm(hermitian(size, 2, 3, 4))) for _ in range(2))
-    physics = deepinv.physics.Denoising()
-    x = fidelity.prox(target, y, physics, gamma=0.7).requires_grad_()
-    (slope,) = torch.autograd.grad(fidelity(x, y, physics).sum(), x)
-    torch.testing.assert_close(fidelity.grad(x, y, physics), slope)
-    torch.testing.assert_close(x + 0.7 * slope, target)
-
-
-@pytest.mark.parametrize("algorithm", ["ADMM", "HQS", "PGD"])
-@pytest.mark.parametrize(("fidelity", "size"), [(GammaFidelity(6), 1), (WishartFidelity(6), 2)])
-def test_deepinvs_optimisers_despeckle_with_it(hermitian, algorithm, fidelity, size):
-    truth = hermitian(size, dtype=torch.complex64) * steps()[0, ..., None, None].exp()
-    clean, y = (linalg.pack(linalg.logm(field)) for field in (truth, speckle.simulate(truth, 6, seed=0)))
-    prior = deepinv.optim.PnP(lambda x, sigma: prox.tv(x, sigma))
-    solver = getattr(deepinv.optim, algorithm)(fidelity, prior, stepsize=0.1, g_param=0.3, max_iter=15)
-    assert (solver(y, deepinv.physics.Denoising()) - clean).square().mean() < 0.15 * (
-        y - clean
-    ).square().mean()

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,25 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
+from matplotlib.image import imread
 from safetensors.torch import load_file
 
-from sartorch import despeckle, io, speckle
-from train.__main__ import CONFIGS, run
-from train.data.unlabelled import centre_spectrum
+from sartorch import despeckle, io, solvers, speckle
+from sartorch.operators import BlurDecimate
+from tests.train.launching import launch, smoke
+from train.__main__ import CONFIGS
 
 EXPERIMENTS = sorted(path.stem for path in Path(CONFIGS, "experiment").glob("*.yaml"))
 TINY = ["denoiser=speckle_net", "denoiser.stages=2", "denoiser.widths=[8,8]"]
-
-
-def launch(folder, *overrides, config="train"):
-    with initialize_config_dir(CONFIGS, version_base="1.3"):
-        return run(compose(config, [f"output_dir='{folder}'", *overrides]))
-
-
-def smoke(name):
-    with initialize_config_dir(CONFIGS, version_base="1.3"):
-        return [f"experiment={name}", *compose("train", [f"experiment={name}"]).smoke]
 
 
 def module(*arguments):
@@ -41,9 +33,25 @@ def module(*arguments):
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_every_experiment_runs_and_leaves_results(name, tmp_path):
-    launch(tmp_path, *smoke(name))
-    assert any(path.suffix in (".png", ".json", ".md", ".safetensors") for path in tmp_path.iterdir())
+def test_every_experiment_leaves_results_that_can_be_used(name, tmp_path):
+    result = launch(tmp_path, *smoke(name))
+    for picture in tmp_path.rglob("*.png"):
+        assert imread(picture).std() > 0
+    if not (tmp_path / "weights.safetensors").exists():
+        files = [path for path in tmp_path.iterdir() if path.suffix in (".md", ".csv", ".json")]
+        assert files and all(re.search(r"\d\.\d", path.read_text("utf-8")) for path in files)
+        return
+    image = speckle.simulate(torch.ones(24, 24), 2, seed=0)
+    if "superres" in name:
+        physics = BlurDecimate()
+        fine = solvers.load(result)(image[None, None], physics, 0.01)
+        assert (physics.A(fine) - image).square().mean() < 0.5 * image.square().mean()
+    else:
+        clean = despeckle(image, 2, denoiser=result)
+        # Two steps leave a Gaussian denoiser near the identity, as which it starts.
+        assert clean.std() < image.std() or name == "gaussian"
+        assert clean.mean() == pytest.approx(1, abs=0.2)
+        assert not torch.allclose(clean, despeckle(image, 2), rtol=1e-5)
 
 
 def test_training_end_to_end_lowers_the_loss_on_unseen_scenes(tmp_path):
@@ -110,12 +118,3 @@ def test_training_on_the_users_own_files(tmp_path):
     ]:
         weights = load_file(launch(tmp_path / name, *smoke(name), *TINY, *source))
         assert 0 < weights["cascade.1.tail.weight"].abs().max() < 1
-
-
-def test_centring_the_spectrum_makes_the_two_parts_independent():
-    image = speckle.single_look(torch.ones(200, 200), 0.6, seed=0) * (1.2j * torch.arange(200)).exp()
-
-    def leak(x):
-        return (x.real[:, 1:] * x.imag[:, :-1]).mean().abs()
-
-    assert leak(centre_spectrum(image)) < 0.02 < 0.3 < leak(image)

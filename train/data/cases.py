@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from train.data.stream import Batch, BatchStream
+from .stream import Batch, BatchStream
 
 
 class Cases(BatchStream):

@@ -8,7 +8,8 @@ from sartorch import io
 from sartorch.linalg import dimension
 from sartorch.speckle.conditioning import repair, typical_power
 from sartorch.speckle.fields import as_planes
-from train.data.patterns import pick, random_crop
+
+from .patterns import pick, random_crop
 
 _TRIES = 200
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from sartorch.linalg import unpack
-from train.data.patterns import chance, load_photos
-from train.data.speckling import add_speckle, draw_looks, draw_mask
-from train.data.stream import Batch, BatchStream, Group
-from train.data.truths import TruthMaker
+
+from .patterns import chance, load_photos
+from .speckling import add_speckle, draw_looks, draw_mask
+from .stream import Batch, BatchStream, Group
+from .truths import TruthMaker
 
 
 class SimulatedScenes(BatchStream):
@@ -37,7 +38,7 @@ class SimulatedScenes(BatchStream):
         seed: int = 0,
         steps_per_epoch: int = 100,
         validation_batches: int = 8,
-        workers: int = 0,
+        workers: int | None = None,
     ) -> None:
         super().__init__(seed, steps_per_epoch, validation_batches, workers)
         self.batches, self.looks = batches, looks
@@ -45,7 +46,7 @@ class SimulatedScenes(BatchStream):
         self.photos = load_photos(photos) if photos else None
         self.scenes = None
         if scenes:
-            from train.data.scene_files import SceneCrops
+            from .scene_files import SceneCrops
 
             self.scenes = SceneCrops(scenes)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from sartorch.linalg import dimension, map_planes, pack, unpack
 from sartorch.speckle.simulation import look_weights, simulate
 from sartorch.speckle.simulation.textures import fractal, log_uniform, uniform
-from train.data.patterns import chance, pick
+
+from .patterns import chance, pick
 
 # Each correlated look costs a transform, and products with more looks than this are rare.
 _MOST_CORRELATED_LOOKS = 16

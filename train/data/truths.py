@@ -16,7 +16,8 @@ from sartorch.speckle.fields import covariance
 from sartorch.speckle.simulation.scenes import coherence_matrix, kronecker, polsar_scene
 from sartorch.speckle.simulation.textures import fractal, log_uniform, uniform
 from sartorch.speckle.smoothing import gaussian_blur
-from train.data.patterns import MOST_PARCELS, chance, parcel_crop, photo_crop
+
+from .patterns import MOST_PARCELS, chance, parcel_crop, photo_crop
 
 
 class TruthMaker:

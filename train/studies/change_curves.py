@@ -10,7 +10,8 @@ from torch import Tensor
 from sartorch.solvers.low_rank.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
 from sartorch.tasks.change.series import as_series
 from sartorch.tasks.change.simulation import roc_area, roc_curve, simulate_series
-from train.studies.penalty_tables import Row, write_table
+
+from .penalty_tables import Row, write_table
 
 
 @torch.no_grad()

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from sartorch import metrics, speckle
 from sartorch.solvers.mulog import MuLoG, Problem, State
-from train.studies.penalty_tables import Row, write_table
+
+from .penalty_tables import Row, write_table
 
 
 class _ApproximateGradientOnly(MuLoG):

@@ -11,7 +11,8 @@ from sartorch import speckle
 from sartorch.linalg import map_planes
 from sartorch.prox.wishart_likelihood.objective import WishartObjective, apply_metric, dot
 from sartorch.solvers.mulog import MuLoG, Problem, State
-from train.studies.penalty_tables import Row, write_table
+
+from .penalty_tables import Row, write_table
 
 _EPSILON = 1e-3
 

@@ -13,7 +13,8 @@ from sartorch.metrics import comparison_panels, power_ratio, psnr, save_panels, 
 from sartorch.prox.priors import GMC, L1, Cauchy, TotalVariation
 from sartorch.solvers.wavelet_cauchy import WaveletCauchy
 from sartorch.speckle.simulation import make_generator, simulate
-from train.studies.penalty_tables import Grid, Row, best_setting, load_scenes, write_table
+
+from .penalty_tables import Grid, Row, best_setting, load_scenes, write_table
 
 _PRIORS = {"cauchy": Cauchy, "l1": L1, "tv": TotalVariation, "gmc": GMC}
 

@@ -15,7 +15,8 @@ from sartorch.operators.projection import Reprojection
 from sartorch.prox.priors import Cauchy
 from sartorch.tasks.image_formation import form_image, reconstruct
 from sartorch.tasks.point_targets import drop_pulses, simulate_points
-from train.studies.penalty_tables import Grid, Row, best_setting, write_table
+
+from .penalty_tables import Grid, Row, best_setting, write_table
 
 _TARGET_RADIUS = 5
 

@@ -10,7 +10,8 @@ from sartorch.metrics import psnr, save_panels, ssim
 from sartorch.metrics.pictures.inverse import super_resolution_panels
 from sartorch.operators.blur import BlurDecimate
 from sartorch.tasks.super_resolution import bicubic, degrade, super_resolve
-from train.studies.penalty_tables import Grid, Row, best_setting, load_scenes, write_table
+
+from .penalty_tables import Grid, Row, best_setting, load_scenes, write_table
 
 
 def compare(

@@ -8,7 +8,8 @@ from sartorch.metrics.inverse_figures import wake_scores
 from sartorch.metrics.pictures.inverse import wake_overlay
 from sartorch.tasks.wakes import detect_wakes
 from sartorch.tasks.wakes.simulation import simulate_wake
-from train.studies.penalty_tables import Grid, Row, best_setting, write_table
+
+from .penalty_tables import Grid, Row, best_setting, write_table
 
 
 def compare(

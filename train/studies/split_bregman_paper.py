@@ -11,7 +11,8 @@ from torch import Tensor
 
 from sartorch import metrics, speckle
 from sartorch.solvers.split_bregman import SplitBregman
-from train.studies.penalty_tables import Row, best_setting, write_table
+
+from .penalty_tables import Row, best_setting, write_table
 
 
 def reproduce(

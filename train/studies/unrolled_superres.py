@@ -7,8 +7,9 @@ from sartorch.operators.blur import BlurDecimate
 from sartorch.operators.norm import energy, squared_norm
 from sartorch.solvers.unrolled_forward_backward import UnrolledForwardBackward
 from sartorch.tasks.super_resolution import bicubic, degrade
-from train.data.stream import Group
-from train.modules import Optimiser, Training
+
+from ..data.stream import Group
+from ..modules import Optimiser, Training
 
 
 class SuperResolutionTraining(Training):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from sartorch import io, metrics, speckle
 from sartorch.solvers.despeckler import Despeckler
-from train.studies.penalty_tables import Row, write_table
+
+from .penalty_tables import Row, write_table
 
 _HEADINGS = {
     "radiometry": "Ra",

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sartorch.files import atomic_output
 from sartorch.metrics.inputs import Image
 from sartorch.metrics.pictures.images import Pair, picture, residual_picture
 
@@ -81,11 +82,5 @@ def save_panels(
 
 
 def _write_whole(encoded: io.BytesIO, path: Path) -> None:
-    """A failure leaves neither half a picture nor a damaged older one."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(encoded.getvalue())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic_output(path, overwrite=True) as staged:
+        staged.write_bytes(encoded.getvalue())

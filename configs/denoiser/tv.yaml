@@ -1,0 +1,3 @@
+_target_: sartorch.denoisers.TV
+strength: 0.88
+iterations: 15

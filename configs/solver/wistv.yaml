@@ -1,0 +1,6 @@
+_target_: sartorch.WisTV
+weight: null
+iterations: 60
+learnable: false
+tied: true
+checkpoint: false
