@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,26 +24,38 @@ ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.remo
 
 def main(config_name: str) -> None:
     """Run the command line. Bad input is one line and an exit code, unless HYDRA_FULL_ERROR is set."""
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"
     # Configs may name the user's own modules.
     sys.path.append(str(Path.cwd()))
+    launcher = hydra.main(CONFIGS, config_name, version_base="1.3")
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        launcher(run)()
+        return
+    errors = []
+
+    @contextmanager
+    def reported() -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, OSError, HydraException, OmegaConfBaseException, YAMLError) as error:
+            errors.append(error)
+            print(f"error: {_one_line(error)}", file=sys.stderr)
+
+    # Hydra then raises its errors in place of printing them. A sweep goes on after a job that is refused.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main(CONFIGS, config_name, version_base="1.3")(run)()
-    except (ValueError, OSError, HydraException, OmegaConfBaseException, YAMLError) as error:
-        if wants_traceback:
-            raise
-        sys.exit(f"error: {_one_line(error)}")
+        with reported():
+            launcher(reported()(run))()
     finally:
-        if not wants_traceback:
-            del os.environ["HYDRA_FULL_ERROR"]
+        del os.environ["HYDRA_FULL_ERROR"]
+    if errors:
+        sys.exit(1)
 
 
 def run(config: DictConfig) -> Any:
     """Seed, then call the job that the experiment names."""
     from lightning import seed_everything
 
-    _refuse_unused_denoiser(config)
+    _refuse_unused_settings(config)
     for node in _targets(config):
         node._target_ = _located(node._target_)
     seed_everything(config.seed, workers=True, verbose=False)
@@ -74,10 +87,12 @@ def _located(target: str) -> str:
     return f"{__package__}.{rest}" if is_ours else target
 
 
-def _refuse_unused_denoiser(config: DictConfig) -> None:
+def _refuse_unused_settings(config: DictConfig) -> None:
     solver, denoiser = config.get("solver"), config.get("denoiser")
     if not (isinstance(solver, DictConfig) and isinstance(denoiser, DictConfig)):
         return
+    if "learnable" in solver and {"method", "choice"} & set(solver):
+        raise ValueError("solver=method and solver=saved are for scoring; train one such as solver=mulog")
     name = denoiser.get("choice", denoiser.get("_target_"))
     if name is not None and not {"denoiser", "prior"} & set(solver):
         raise ValueError(f"{solver._target_} takes no denoiser, so it cannot use {name}; add denoiser=auto")

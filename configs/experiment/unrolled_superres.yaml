@@ -5,6 +5,7 @@ defaults:
   - /trainer: default
   - /optimiser: adam
   - /data: procedural
+  - /denoiser: auto
   - _self_
 
 data:
@@ -24,7 +25,8 @@ module:
   _target_: train.studies.unrolled_superres.SuperResolutionTraining
   optimiser: ${optimiser}
   solver:
-    _target_: sartorch.solvers.unrolled_forward_backward.UnrolledForwardBackward
+    _target_: train.studies.unrolled_superres.network
+    denoiser: ${denoiser}
     iterations: 8
     prior:
       _target_: sartorch.prox.subband_prior.OnSubbands

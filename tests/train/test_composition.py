@@ -75,7 +75,7 @@ def test_any_pair_trains_and_its_file_serves_the_command(solver, denoiser, tmp_p
         (["solver=split_bregman", "denoiser=speckle_net"], "split Bregman cannot use SpeckleNet"),
         (["solver=forward_backward", "denoiser.choice=default"], "forward-backward cannot use SpeckleNet"),
         (["solver=wistv", "denoiser=dncnn"], "WisTV takes no denoiser, so it cannot use .*DnCNN"),
-        (["solver=method", "denoiser=dncnn"], "'boxcar' takes no denoiser"),
+        (["solver=method", "denoiser=dncnn"], "solver=method and solver=saved are for scoring"),
         (["denoiser.choice=bm3d"], "BM3D has no gradient"),
         (["denoiser=tv", "solver.learnable=false"], "TV has nothing to train"),
         (["experiment=gaussian", "denoiser=speckle_net"], "Gaussian training cannot use SpeckleNet"),
@@ -95,6 +95,8 @@ def test_scoring_a_method_uses_the_denoiser(tmp_path):
         return launch(tmp_path, *method, *DATA, *overrides, config="evaluate")["mean"]["kl"]
 
     assert score() != score("denoiser.choice=dncnn") == score("solver.denoiser=dncnn")
+    with pytest.raises(ValueError, match="'boxcar' takes no denoiser"):
+        launch(tmp_path, "solver=method", "denoiser=dncnn", config="evaluate")
 
 
 def test_wistv_trains_and_tensorboard_is_one_override(tmp_path):

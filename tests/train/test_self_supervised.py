@@ -62,10 +62,10 @@ def test_centring_the_spectrum_makes_the_two_parts_independent():
 
 @pytest.mark.parametrize("axis", [0, 1])
 def test_sub_looks_are_independent_single_looks_of_one_ground(axis):
-    truth = torch.ones(201, 200)
-    truth[:100, :100] = 10
+    truth = torch.ones(401, 400)
+    truth[:200, :200] = 10
     powers = sub_looks(speckle.single_look(truth, 0.3, seed=0), axis).abs().square()
-    bright, dark = powers[:, :45, :45].flatten(1), powers[:, -45:, -45:].flatten(1)
+    bright, dark = powers[:, :95, :95].flatten(1), powers[:, -95:, -95:].flatten(1)
     assert torch.cat([bright.mean(1) / 10, dark.mean(1), dark.std(1)]).tolist() == pytest.approx(
         [1] * 6, abs=0.15
     )

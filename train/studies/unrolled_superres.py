@@ -1,7 +1,9 @@
 """Training an unrolled forward-backward solver for super-resolution."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sartorch.operators.blur import BlurDecimate
 from sartorch.operators.norm import energy, squared_norm
@@ -12,11 +14,16 @@ from ..data.stream import Group
 from ..modules import Optimiser, Training
 
 
+def network(prior: Any, denoiser: Any = None, **settings: Any) -> UnrolledForwardBackward:
+    """The unrolled solver with a denoiser if one is chosen, and else with the prior."""
+    return UnrolledForwardBackward(prior if denoiser is None else denoiser, **settings)
+
+
 class SuperResolutionTraining(Training):
     """Degrades the truths' amplitudes as the paper does. The loss is the error over bicubic's, in dB."""
 
     def __init__(
-        self, solver: UnrolledForwardBackward, optimiser: Optimiser, bsnr: float = 30.0, warm_up: int = 10
+        self, solver: nn.Module, optimiser: Optimiser, bsnr: float = 30.0, warm_up: int = 10
     ) -> None:
         super().__init__(optimiser, warm_up)
         self.solver, self.physics, self.bsnr = solver, BlurDecimate(), bsnr
@@ -34,5 +41,5 @@ class SuperResolutionTraining(Training):
         estimate = self.solver(coarse / noise, self.physics, start=start, norm=self.norm)
         return 10 * ((energy(estimate - truth) + 1) / (energy(start - truth) + 1)).log10()
 
-    def product(self) -> UnrolledForwardBackward:
+    def product(self) -> nn.Module:
         return self.solver
