@@ -1,4 +1,4 @@
-"""What a despeckler invents or loses on simulated scenes: ``python -m benchmarks.artefacts [--denoiser fast]``."""
+"""What a despeckler invents or loses: ``python -m benchmarks.artefacts [--denoiser fast]``."""
 
 import argparse
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Score real speckle against dates that the filter never saw: ``python -m benchmarks.real FOLDER``.
 
-A case is an .npz with ``noisy`` and ``witness``, both ``(dates, bands, H, W)``. The filter gets the pixels and
-nothing else. If the folder has a reference.json, its rows are printed too.
+A case is an .npz with ``noisy`` and ``witness``, both ``(dates, bands, H, W)``. The filter gets the pixels
+and nothing else. If the folder has a reference.json, its rows are printed too.
 """
 
 import argparse

@@ -1,0 +1,1 @@
+"""Training scenes that imitate real products, for the default networks."""
