@@ -1,42 +1,65 @@
 """sartorch info"""
 
 import json
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from sartorch.cli._options import Device, Json, Units
-from sartorch.cli._reading import Bands, Dataset, Nodata, Reciprocal, read_options
+from sartorch.cli._reading import Bands, Calibrate, Dataset, Nodata, Offset, Reciprocal, Scale, read_options
 
 _SLOWER = ", the slower path without fused kernels"
 
 
 def command(
     scene: Annotated[
-        list[Path],
-        typer.Argument(metavar="SCENE...", help="A file or product folder. Several are joined into one."),
-    ],
+        list[str] | None,
+        typer.Argument(
+            metavar="SCENE...", help="A file, product folder, archive or URL. Several are joined into one."
+        ),
+    ] = None,
     as_json: Json = False,
     units: Units = None,
     bands: Bands = None,
     dataset: Dataset = None,
     nodata: Nodata = None,
     reciprocal: Reciprocal = None,
+    scale: Scale = None,
+    offset: Offset = None,
+    calibrate: Calibrate = None,
     device: Device = None,
+    check: Annotated[
+        bool,
+        typer.Option("--check", help="Run every kernel against torch on the device, and time the default."),
+    ] = False,
 ) -> None:
     """Show a scene's format, size, channels, units, looks, correlation and nodata, and the back end.
 
     Example: sartorch info scene.tif
     """
+    if bool(scene) == check:
+        raise ValueError("give either a scene to describe, or --check to test the device")
+    if not scene:
+        _check(device, as_json)
+        return
     from sartorch.pipeline.description import describe
 
-    facts = describe(scene, read_options(units, bands, dataset, nodata, reciprocal), device)
+    options = read_options(units, bands, dataset, nodata, reciprocal, scale, offset, calibrate)
+    facts = describe(scene, options, device)
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
     for label, text in _rows(facts):
         typer.echo(f"{label:<13}{text}")
+
+
+def _check(device: str | None, as_json: bool) -> None:
+    from sartorch.tasks.self_check import check_device, describe_check
+
+    facts = check_device(device)
+    typer.echo(json.dumps(facts, indent=2) if as_json else "\n".join(describe_check(facts)))
+    if not facts["passed"]:
+        raise typer.Exit(1)
 
 
 def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:

@@ -3,6 +3,7 @@
 import glob
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from .formats import is_product_folder, sidecars
@@ -40,7 +41,8 @@ def find_files(path: Path, exclude: Path | None = None) -> list[Path]:
                 found.append(_product(match))
     else:
         if is_virtual(path):
-            path.open("rb").close()  # It names the server's answer.
+            with suppress(FileNotFoundError):
+                path.open("rb").close()  # Any other error names the server's answer.
         raise ValueError(f"{path} does not exist")
     if not found:
         raise ValueError(f"no scene was found in {path}")

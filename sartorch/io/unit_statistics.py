@@ -20,14 +20,14 @@ _MAX_BANDS, _MAX_VALUES = 4, 2**13
 _MAX_DB = 150
 _NEPER = np.log(10) / 10  # in a dB
 
-#: Kinds of images: a share; the level in dB and its spread; the variance and the spread of its logarithm.
-#: The shares and spreads are round figures, chosen on the Sentinel-1 test data.
+#: Kinds of images: a weight; the level in dB and its spread; the variance and the spread of its logarithm.
+#: The weights and spreads are round figures, chosen on the Sentinel-1 test data.
 _KINDS = np.array(
     [
-        (0.38, -13, 6.0, 0.19, 0.40),  # calibrated, 4 to 6 looks: GRD and RTC
-        (0.06, -26, 3.0, 0.19, 0.40),  # the same over water
-        (0.06, -15, 5.5, 0.06, 0.45),  # 8 to 20 looks
-        (0.04, -16, 7.0, 0.015, 1.50),  # filtered or shrunk
+        (0.45, -13.5, 6.0, 0.185, 0.28),  # calibrated, 4 to 6 looks: GRD and RTC
+        (0.08, -25, 3.0, 0.24, 0.45),  # the same over water
+        (0.05, -16, 5.5, 0.06, 0.50),  # 8 to 20 looks
+        (0.04, -17, 7.0, 0.015, 1.40),  # filtered or shrunk
         (0.05, -13, 7.0, 0.55, 0.35),  # 2 or 3 looks
         (0.10, -13, 8.0, 1.35, 0.18),  # one look
         (0.08, 36, 10.0, 1.35, 0.18),  # digital numbers: one look
@@ -39,7 +39,7 @@ _KINDS = np.array(
     ]
 )
 #: Subtracting thermal noise roughens what is not much brighter than this, in dB.
-_FLOOR = -24
+_FLOOR = -25
 #: No radar sees much below this, so that only an arbitrary scale gives less.
 _DARKEST = -35
 

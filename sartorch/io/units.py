@@ -15,7 +15,7 @@ from .raster import Band, Raster
 from .unit_statistics import MOSTLY_NEGATIVE, UNITS, Evidence, finite_values, units_from_values
 
 #: Natural logarithms of odds: those that decide, and those that outweigh a name or the custom.
-_CLEAR, _OVERRULING, _OVERRULING_CUSTOM = 1.3, 4.0, 6.0
+_CLEAR, _OVERRULING, _OVERRULING_CUSTOM = 1.55, 4.0, 6.0
 _ALIKE = 2.0
 
 _WORDS = {

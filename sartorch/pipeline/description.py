@@ -1,5 +1,6 @@
 """What a scene is, as `sartorch info` tells it."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from sartorch.io import record
 from sartorch.io.georeference import Georeference
 from sartorch.io.reading import ReadOptions, SceneReader, Source, open_scene
 from sartorch.io.scene import Scene
-from sartorch.io.window import covering_windows, spread_windows
 from sartorch.kernels.backend import backend_name
 from sartorch.pipeline.sampling import sample_scene
 from sartorch.speckle.conditioning import typical_power
@@ -17,9 +17,11 @@ from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_planes
 from sartorch.tasks.arrays import choose_device
+from sartorch.tiling import Window, covering_windows
 
 DESCRIPTION_VERSION = 1
 _COUNTED_VALUES = 2**26
+_SIDE, _GAP = 128, 16
 
 
 def describe(source: Source, options: ReadOptions | None = None, device: str | None = None) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def describe(source: Source, options: ReadOptions | None = None, device: str | N
     chosen = choose_device(device)
     with open_scene(source, options=options) as reader:
         metadata = reader.metadata
-        speckle = _speckle(sample_scene(reader).in_basis("C"))
+        speckle = _speckle(_sample(reader).in_basis("C"))
         share, is_exact = _nodata_share(reader)
     measured = [band for band in speckle if band]
     looks, *correlation = np.median(measured, axis=0).round(3).tolist() if measured else [None]
@@ -59,6 +61,21 @@ def describe(source: Source, options: ReadOptions | None = None, device: str | N
     }
 
 
+def _sample(reader: SceneReader) -> Scene:
+    """That on which `despeckle` fits, unless it would take minutes to decompress."""
+    if not reader.is_costly(_SIDE, 256):
+        return sample_scene(reader)
+    windows, step = reader.sample_windows(_SIDE, 36), _SIDE + _GAP
+    across = ceil(len(windows) ** 0.5)
+    size, count = (across * step, across * step), len(reader.metadata.channels)
+    shape = (*size, count, count) if reader.is_covariance else (count, *size)
+    mosaic = np.full(shape, np.nan, np.complex64 if reader.is_covariance else np.float32)
+    for number, window in enumerate(windows):
+        place = Window(number // across * step, number % across * step, *window.shape)
+        place.crop(mosaic)[...] = reader.read(window).pixels
+    return Scene(mosaic, reader.metadata)
+
+
 def _speckle(sample: Scene) -> list[list[float]]:
     """Looks, and correlation down and across, of each band or of the matrices; [] with no data."""
     found: list[list[float]] = []
@@ -75,9 +92,7 @@ def _speckle(sample: Scene) -> list[list[float]]:
 def _nodata_share(reader: SceneReader) -> tuple[float, bool]:
     """The share of pixels that lack some channel, and whether all were counted."""
     is_exact = reader.shape[0] * reader.shape[1] * reader.planes <= _COUNTED_VALUES
-    windows = (
-        list(covering_windows(reader.shape, 512, 512)) if is_exact else spread_windows(reader.shape, 32, 4096)
-    )
+    windows = list(covering_windows(reader.shape, 512, 512)) if is_exact else reader.sample_windows(32, 1024)
     lacking = sum(np.count_nonzero(~reader.read(window).mask) for window in windows)
     return float(lacking / sum(window.height * window.width for window in windows)), is_exact
 

@@ -85,3 +85,64 @@ def polsarpro(tmp_path):
         return folder
 
     return make
+
+
+@pytest.fixture
+def sartorch_command():
+    """Runs the command in this process, and returns its result."""
+    from typer.testing import CliRunner
+
+    from sartorch.cli._app import build_app
+
+    return lambda *arguments: CliRunner().invoke(build_app(), list(map(str, arguments)))
+
+
+@pytest.fixture
+def safe(tmp_path, gdal_file, rng):
+    """A Sentinel-1 product of 40 x 60 pixels, whose tables are linear in the line and the pixel."""
+
+    def vectors(kind, tables):
+        return "".join(
+            f"<{kind}><line>{line}</line><pixel>0 20 59</pixel>"
+            + "".join(f"<{key}>{' '.join(str(f(line, x)) for x in (0, 20, 59))}</{key}>" for key, f in tables)
+            + f"</{kind}>"
+            for line in (-5, 12, 50)
+        )
+
+    def make(product="GRD", swaths=("IW",), old_noise=False):
+        folder, links = tmp_path / f"S1A_IW_{product}.SAFE", ""
+        (folder / "annotation/calibration").mkdir(parents=True)
+        (folder / "measurement").mkdir()
+        for swath in swaths:
+            for name in ("vh", "vv"):
+                stem = f"s1a-{swath}-{product}-{name}-20200101t000000-001".lower()
+                links += f'<fileLocation href="./measurement/{stem}.tiff"/>'
+                numbers = np.round(30 * (rng.normal(size=(40, 60)) + 1j * rng.normal(size=(40, 60)))) + 1
+                numbers[:, :2] = 0
+                numbers = numbers if product == "SLC" else np.ceil(abs(numbers)).astype("u2")
+                dtype = "complex_int16" if product == "SLC" else "uint16"
+                gdal_file(f"{folder.name}/measurement/{stem}.tiff", numbers, dtype=dtype)
+                points = "".join(
+                    f"<geolocationGridPoint><line>{row}</line><pixel>{column}</pixel>"
+                    f"<latitude>{40 - row / 100}</latitude><longitude>{column / 100}</longitude>"
+                    "<height>5</height></geolocationGridPoint>"
+                    for row in (0, 39)
+                    for column in (0, 59)
+                )
+                header = "<adsHeader><missionId>S1A</missionId></adsHeader>"
+                (folder / f"annotation/{stem}.xml").write_text(f"<product>{header}{points}</product>")
+                gains = vectors("calibrationVector", [("sigmaNought", lambda row, x: 600 + row - x)])
+                (folder / f"annotation/calibration/calibration-{stem}.xml").write_text(f"<c>{gains}</c>")
+                kind = "noise" if old_noise else "noiseRange"
+                noise = vectors(f"{kind}Vector", [(f"{kind}Lut", lambda row, x: 500 + 2 * x)])
+                noise += (not old_noise) * (
+                    "<noiseAzimuthVector><firstAzimuthLine>0</firstAzimuthLine><lastAzimuthLine>39"
+                    "</lastAzimuthLine><firstRangeSample>30</firstRangeSample><lastRangeSample>59"
+                    "</lastRangeSample><line>0 40</line>"
+                    "<noiseAzimuthLut>1 2</noiseAzimuthLut></noiseAzimuthVector>"
+                )
+                (folder / f"annotation/calibration/noise-{stem}.xml").write_text(f"<noise>{noise}</noise>")
+        (folder / "manifest.safe").write_text(f"<XFDU>{links}</XFDU>")
+        return folder
+
+    return make

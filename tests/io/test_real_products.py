@@ -1,7 +1,10 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.units import tally
 from sartorch import io
 
 
@@ -64,3 +67,9 @@ def test_real_scenes_without_metadata_are_never_misread(shared_data, gdal_file, 
                 assert io.read(gdal_file("a.tif", values)).units == units
             except ValueError as error:
                 assert units == "amplitude" and "--units" in str(error)
+
+
+def test_bare_chips_are_never_misread_and_seldom_refused(shared_data, bench):
+    count = sum(tally(shared_data.parent, seed=1, every=23).values(), Counter())
+    assert count.total() > 250 and not count["misread"]
+    assert count["refused"] <= 0.05 * count.total()

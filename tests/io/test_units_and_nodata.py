@@ -153,3 +153,62 @@ def test_bands_in_different_units_are_refused(gdal_file, speckle):
     power = speckle(64, 64)
     with pytest.raises(ValueError, match="some bands look like dB"):
         io.read([gdal_file("a.tif", power), gdal_file("b.tif", 10 * np.log10(power))])
+
+
+def test_a_batch_tells_the_units_of_an_unclear_file(gdal_file, textured):
+    unclear = gdal_file("a.tif", textured)
+    for name, units in (("Sigma0_VV", "intensity"), ("Amplitude_VV", "amplitude")):
+        peer = gdal_file(f"{units}.tif", textured * 1.2, names=(name,))
+        with io.open_scene(unclear, peers=[unclear, peer]) as reader:
+            assert (reader.metadata.units, reader.metadata.units_reason) == (units, "as in the other files")
+    with pytest.raises(ValueError, match="cannot tell"):
+        io.open_scene(unclear, peers=[gdal_file("db.tif", 10 * np.log10(textured))])
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(100, 0), (10, 0), (5, -50)])
+def test_integer_decibels_need_their_scale(gdal_file, speckle, factor, offset):
+    stored = np.round(factor * (10 * np.log10(speckle(64, 64, looks=4)) - offset))
+    path = gdal_file("a.tif", stored.astype("i2"))
+    with pytest.raises(ValueError, match=r"cannot be dB.*--scale"):
+        io.read(path, "db")
+    scene = io.read(path, options=io.ReadOptions(scale=1 / factor, offset=offset))
+    assert_allclose(scene.pixels[0], 10 ** ((stored / factor + offset) / 10), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("units", "fill"), [("intensity", 1e-7), ("intensity", 1), ("db", -50), ("db", 0)])
+@pytest.mark.parametrize("share", [0.1, 0.85])
+def test_a_constant_of_any_value_is_fill(gdal_file, speckle, units, fill, share):
+    rows, columns = np.indices((128, 128))
+    border = columns < 128 * share + (rows - 64) / 9
+    values = ENCODINGS[units](speckle(128, 128, looks=4))
+    values[5:8, -2] = values.max() + 15  # A few dB values above zero are no picture's grey levels.
+    with io.open_scene(gdal_file("a.tif", np.where(border, np.float32(fill), values)), units) as reader:
+        assert reader.metadata.nodata == np.float32(fill)
+        for window in covering_windows(reader.shape, 50, 37):
+            assert_array_equal(reader.read(window).mask, ~window.crop(border))
+
+
+@pytest.mark.parametrize("clip", [0, 1e-7])
+@pytest.mark.parametrize("border", [0, 20])
+def test_clipped_water_is_data_even_beside_a_border_of_its_value(gdal_file, rng, clip, border):
+    noise = (ndimage.gaussian_filter(rng.normal(size=(8, 200, 200)), (0, 0.75, 0.75)) ** 2).mean(0)
+    truth = np.where(np.arange(200) < 100, 0.02, 0.0001)
+    power = np.maximum((truth + 0.0025) * noise / noise.mean() - 0.0025, clip).astype("f4")
+    assert (power[:, 100:] == np.float32(clip)).mean() > 0.5
+    power[:border] = clip
+    scene = io.read(gdal_file("a.tif", power, names=("Sigma0_VH",)))
+    assert scene.units == "intensity"
+    assert not scene.mask[:border].any() and scene.mask[border + 1 :].all()
+
+
+def test_flat_areas_of_drawings_and_saturation_are_no_fill(gdal_file, speckle):
+    ramp = np.maximum(np.linspace(0, 1, 64, dtype="f4"), 0.5) * np.ones((64, 1), "f4")
+    saturated = (np.sqrt(speckle(64, 200, looks=4, level=1)) * np.geomspace(60, 900, 200)).clip(1, 255)
+    for values in (ramp, saturated.astype("u1")):
+        assert io.read(gdal_file("a.tif", values), "amplitude").mask.all()
+
+
+def test_a_little_data_in_much_fill_is_found(gdal_file, speckle):
+    values = np.full((1600, 1600), 1e-7, np.float32)
+    values[135:205, 135:205] = speckle(70, 70, looks=4)
+    assert io.read(gdal_file("a.tif", values)).mask.sum() == 70 * 70

@@ -11,13 +11,14 @@ from rasterio.control import GroundControlPoint
 import sartorch
 from sartorch import io
 from sartorch.io import record
+from sartorch.io.scene import Storage
 from sartorch.io.window import covering_windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
 UTM = io.Georeference(rasterio.CRS.from_epsg(32631).to_wkt(), (10 / 3, 0, 500000.1, 0, -20 / 3, 4e6))
 SETTINGS = {"denoiser": "é {x}\nsamples = 1 <b> 100%"}
-OUTPUTS = ["a.tif", "a.img", "a.dim", "a.h5", "a.npy", "a.npz", "a.MAT"]
+OUTPUTS = ["a.tif", "a.img", "a.dim", "a.h5", "a.npy", "a.npz", "a.MAT", "a.nc", "a.zarr"]
 
 
 def write_by_windows(scene, path, format=None):
@@ -169,17 +170,26 @@ def test_two_runs_cannot_write_one_output(tmp_path):
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"a.json": "first"}
 
 
-@pytest.mark.parametrize("name", OUTPUTS)
-def test_a_full_disk_is_an_error_and_leaves_nothing(tmp_path, speckle, name):
+@pytest.mark.parametrize("name", [*OUTPUTS, "a.png", "a.bmp", "cog", "polsarpro"])
+@pytest.mark.parametrize("room", [0.001, 0.5, 0.999])
+def test_a_full_disk_is_one_error_and_leaves_nothing(tmp_path, rng, matrices, capfd, name, room):
     resource = pytest.importorskip("resource")
-    scene, limits = io.Scene(speckle(300, 300)), resource.getrlimit(resource.RLIMIT_FSIZE)
+    grey = io.Scene(rng.uniform(1, 255, (600, 600)).astype("f4"), io.Metadata(storage=Storage("uint8")))
+    scene, format = (
+        io.Scene(matrices(2, (99, 99))) if name == "polsarpro" else grey,
+        None if "." in name else name,
+    )
+    io.write(scene, tmp_path / "whole" / name, format=format)
+    needed = max(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     try:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (280_000, limits[1]))
-        with pytest.raises(OSError, match="cannot write"):
-            io.write(scene, tmp_path / name)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(room * needed), limits[1]))
+        with pytest.raises(OSError, match=rf"^cannot write \S+{name}: File too large$"):
+            io.write(scene, tmp_path / name, format=format)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert not list(tmp_path.iterdir())
+    assert [file.name for file in tmp_path.iterdir()] == ["whole"]
+    assert not capfd.readouterr().err
 
 
 def test_a_grid_of_points_does_not_shift(gdal_file, speckle, tmp_path):

@@ -140,9 +140,9 @@ def join_variables(path: Path, format: str, parts: Sequence[Raster], others: Seq
 
 
 def _choose(path: Path, images: Mapping[str, Array], text: str) -> list[str]:
-    recorded = _parse_record(text).get("variables")
+    recorded = recorded_variables(text)
     if recorded and all(name in images for name in recorded):
-        return list(recorded)
+        return recorded
     large = [name for name, x in images.items() if sum(n > MAX_DIMENSION for n in x.shape) >= 2]
     labels = large or list(images)
     if len(labels) == 1:
@@ -247,6 +247,10 @@ def _parse_record(text: str) -> dict[str, Any]:
         return {}
     known = isinstance(content, dict) and content.get("version") == record.SCHEMA_VERSION
     return content if known else {}
+
+
+def recorded_variables(text: str) -> list[str]:
+    return list(_parse_record(text).get("variables", ()))
 
 
 def recorded_axes(text: str) -> str | None:

@@ -38,6 +38,9 @@ def open_variables(
     wanted = wanted and ",".join(_full_name(name.strip("/ "), variables) for name in wanted.split(","))
     images = {name: x.array for name, x in variables.items() if arrays.is_image(x.array)}
     on_grid = [] if wanted or format in _PLAIN else _on_main_grid(variables, images)
+    # Zarr lists its arrays by name, and xarray keeps a result's record whatever it does to them.
+    recorded = arrays.recorded_variables(text)
+    on_grid = recorded if sorted(on_grid) == sorted(recorded) else on_grid
     chosen = on_grid or arrays.choose_variables(path, images, wanted, text)
     parts = [_open_image(path, format, name, variables, text, len(chosen) == 1) for name in chosen]
     raster = arrays.join_variables(path, format, parts, [] if wanted else sorted(set(images) - set(chosen)))
@@ -48,7 +51,9 @@ def open_variables(
         key: str(x) for key, x in plain.items() if key.isidentifier() and len(str(x)) < _MAX_TAG_LENGTH
     }
     arrays.apply_record(raster, text)
-    # The coordinates outrank the record, since xarray keeps that through every crop.
+    if chosen != recorded:
+        raster.tags.pop(record.CHANNELS, None)
+    # The coordinates outrank the record, which may be from before a crop.
     raster.georeference = cf_grid.read_georeference(raster, chosen[0], variables) or raster.georeference
     if format not in _PLAIN and (labels := _labels(chosen, parts, variables, attributes)):
         raster.storage = replace(raster.storage, axes="", variable="", labels=labels)

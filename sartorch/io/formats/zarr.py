@@ -119,8 +119,10 @@ def _labelled(path: Path, name: str, array: zarr.Array) -> Labelled:
         encoded = attrs.pop("_FillValue")
         with suppress(ValueError, struct.error):
             (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(encoded))
-    elif array.metadata.zarr_format == 2 and array.fill_value and np.dtype(array.dtype).kind in "uif":
-        attrs.setdefault("_FillValue", array.fill_value)  # Zero is only the default.
+    # Outside xarray's conventions, a fill of zero is only the default.
+    is_declared = array.metadata.zarr_format == 2 and bool(dims or array.fill_value)
+    if np.asarray(array.fill_value).dtype.kind in "uif" and is_declared:
+        attrs.setdefault("_FillValue", array.fill_value)
     if isinstance(system := attrs.get("_CRS"), Mapping):  # GDAL's
         attrs.setdefault("crs_wkt", system.get("wkt"))
     group = name.rpartition("/")[0]
