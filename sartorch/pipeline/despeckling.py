@@ -34,7 +34,7 @@ class Report:
     """What was read and done.
 
     `looks` and `noise` have one entry for each band that has data, or one for matrices, and none if the
-    method does not use them.
+    method uses no looks, or if there is no floor.
     """
 
     output: Path
@@ -119,7 +119,7 @@ class SceneRun(ExitStack):
             # Separate bands are solved one after another, and cost only their storage.
             planes = reader.planes if reader.is_covariance else -(-reader.planes // 8)
             halo, alignment = settings.solver.halo, settings.solver.alignment
-            pixels = capacity.tile_pixels(planes, halo)
+            pixels = capacity.tile_pixels(planes, halo, settings.is_shipped_network)
             self.tiles = choose_tiles(self.shape, settings.tile, pixels, halo, alignment)
             self.push(on_error.pop_all())
 
@@ -161,7 +161,7 @@ class SceneRun(ExitStack):
     @contextmanager
     def writing(self, figures: Figures) -> Iterator[Write]:
         """Gives a function that writes the layers of a window. The outputs appear when the block ends."""
-        recorded = self.request | self._used(figures).record()
+        recorded = self.request | self.settings.used(figures, self.metadata.single_look).record()
         metadata, basis, format = self.metadata, self.metadata.basis, self.settings.format
         with ExitStack() as outputs:
             result = outputs.enter_context(
@@ -190,18 +190,12 @@ class SceneRun(ExitStack):
             yield write
 
     def report(self, figures: Figures, resumed_tiles: int = 0) -> Report:
-        looks, noise = self._used(figures)
+        looks, noise = self.settings.used(figures, self.metadata.single_look)
         origin = self.settings.looks_origin(self.reader.has_looks, self.metadata.single_look)
         counts = len(self.tiles), resumed_tiles
         return Report(
             self.output, self.shape, self.metadata, looks, *counts, origin, noise, self._uncertainty
         )
-
-    def _used(self, figures: Figures) -> Figures:
-        is_known = self.settings.looks is not None or self.metadata.single_look
-        if is_known or self.settings.solver.uses_looks:
-            return figures
-        return figures._replace(looks=())
 
 
 def _in_tiles(

@@ -7,15 +7,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from sartorch import tasks
 from sartorch.denoisers.registry import SHIPPED, DenoiserChoice
 from sartorch.io.formats import suffixes_of
 from sartorch.io.reading import ReadOptions
 from sartorch.pipeline.capacity import check_tile
 from sartorch.pipeline.given import Given, check_given, describe_given
 from sartorch.pipeline.resume import fingerprint
+from sartorch.pipeline.tile_solver import Figures
 from sartorch.solvers.saved import file_of
-from sartorch.tasks.despeckling import METHODS, Method
+from sartorch.tasks.despeckling import METHODS, Method, make_despeckler, make_series_despeckler
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,10 @@ class DespeckleSettings:
         """The despeckler, or a ValueError if there is none that does what is asked."""
         if self.method == "quegan" and not self.series:
             raise ValueError("the method quegan filters a time series; add --series")
-        make = tasks.make_series_despeckler if self.series else tasks.make_despeckler
+        make: Any = make_series_despeckler if self.series else make_despeckler
         # In training mode a network could mix the scenes of a batch.
         solver = make(self.method, self.denoiser).eval()
-        if self.uncertainty and not getattr(solver, "gives_uncertainty", False):
+        if self.uncertainty and not solver.gives_uncertainty:
             what = (
                 f"the denoiser {self._name(self.denoiser)}" if self.denoiser else f"the method {self.method}"
             )
@@ -70,6 +70,10 @@ class DespeckleSettings:
     def is_resumable(self) -> bool:
         """An object could have changed since its tiles were saved."""
         return not (callable(self.method) or callable(self.denoiser))
+
+    @property
+    def is_shipped_network(self) -> bool:
+        return self.method == "mulog" and self.denoiser in (None, "default", "fast")
 
     def request(self, files: Iterable[Path]) -> dict[str, object]:
         """What is asked of these input files, as JSON values. Equal requests have equal results."""
@@ -86,6 +90,11 @@ class DespeckleSettings:
             "noise": describe_given(self.noise),
             "reading": reading,
         }
+
+    def used(self, figures: Figures, single_look: bool) -> Figures:
+        """Those of a calibration that are worth reporting: none that is only a placeholder."""
+        has_looks = self.solver.uses_looks or self.looks is not None or single_look
+        return Figures(figures.looks * has_looks, figures.noise * any(figures.noise))
 
     def looks_origin(self, has_looks: bool, single_look: bool) -> str:
         """Where the looks come from, in words."""

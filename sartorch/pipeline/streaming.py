@@ -6,6 +6,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from itertools import groupby
 from typing import Any, TypeVar
 
+from sartorch.allocator import keeping_freed_memory
 from sartorch.pipeline.cluster import Runner
 from sartorch.pipeline.resume import Layers, TileCache
 from sartorch.tiling import Tile, Window, plan_tiles
@@ -100,7 +101,8 @@ def stream(
         state, wait = computing.popleft()
         storing.append(storer.submit(store, state, wait()))
 
-    try:
+    # The threads end their work after a failure too: finished tiles are worth saving, and files close next.
+    with keeping_freed_memory(), storer, loader:
         for number in range(len(items)):
             start(number)
             while len(computing) > (runner.queue_length if number + 1 < len(items) else 0):
@@ -109,10 +111,6 @@ def stream(
                     yield storing.popleft().result()
         while storing:
             yield storing.popleft().result()
-    finally:
-        # Also after a failure, since finished tiles are worth saving and the files close next.
-        loader.shutdown(wait=True)
-        storer.shutdown(wait=True)
 
 
 class _InTurn(Executor):

@@ -25,9 +25,8 @@ class Figures(NamedTuple):
     noise: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, calibration: Any) -> "Figures":
-        rows = (getattr(calibration, name, None) for name in cls._fields)
-        return cls._make(() if row is None else tuple(row.flatten().tolist()) for row in rows)
+    def of(cls, calibration: Calibration) -> "Figures":
+        return cls(tuple(calibration.looks.tolist()), tuple(calibration.noise.tolist()))
 
     @classmethod
     def joined(cls, parts: Sequence["Figures"]) -> "Figures":

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sartorch import pipeline
+from sartorch import allocator, pipeline
 from sartorch.tiling import largest_core, plan_tiles
 
 
@@ -43,3 +43,20 @@ def test_a_result_may_be_finer_than_its_input():
 
     pipeline.process_tiles(plan_tiles((50, 70), 16, 3), lambda w: w.crop(image), enlarge, write, factor=3)
     assert_array_equal(fine, enlarge([image])[0])
+
+
+@pytest.mark.skipif(allocator._glibc() is None, reason="needs glibc with its own settings")
+def test_freed_memory_is_kept_within_a_run_and_only_there():
+    resource = pytest.importorskip("resource")
+
+    def page_faults():
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        bytearray(b"x") * 2**27
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    with allocator.keeping_freed_memory():
+        with allocator.keeping_freed_memory():
+            page_faults()
+        kept = page_faults()
+    page_faults()
+    assert kept < page_faults() / 2

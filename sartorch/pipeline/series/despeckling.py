@@ -156,7 +156,7 @@ def despeckle_series_files(
         tiles = _plan_tiles(series, settings, runner)
         unique = {} if settings.is_resumable else {"run": uuid.uuid4().hex}
         stack_solver.calibration = runner.submit(stack_solver.calibrate, _sample(series))()
-        figures = Figures.of(stack_solver.calibration)
+        figures = settings.used(Figures.of(stack_solver.calibration), series.single_look)
         key = request | figures.record() | {"mean": mean, "join": join, "labels": series.labels} | unique
         with output_folder(folder), shared_cache(folder / "series", key) as cache:
             check_space(
@@ -236,8 +236,7 @@ def _is_due(
 
 def _plan_tiles(series: SeriesReader, settings: DespeckleSettings, runner: Runner) -> list[Tile]:
     capacity, solver = runner.capacity(settings.device), settings.solver
-    one_date = capacity.tile_pixels(series.planes // len(series.labels), solver.halo)
-    pixels = min(one_date, capacity.stack // series.bytes_per_pixel)
+    pixels = capacity.series_pixels(series.planes // len(series.labels), solver.halo, series.bytes_per_pixel)
     return choose_tiles(series.shape, settings.tile, pixels, solver.halo, solver.alignment)
 
 
@@ -267,10 +266,10 @@ def _solve_tiles(
 
 
 def _own_record(result: _Result, figures: Figures) -> dict[str, object]:
-    """The figures of a result's own images, from rows for each image, each band or the whole series."""
+    """The figures of a result's own images."""
     if result.part is None:
         return {"content": "temporal mean"}
-    return Figures._make(row and tuple(row[k % len(row)] for k in result.layers) for row in figures).record()
+    return Figures._make(row and tuple(row[k] for k in result.layers) for row in figures).record()
 
 
 def _write(
