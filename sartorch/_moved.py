@@ -16,7 +16,7 @@ MOVED = {
     "sartorch.metrics.figures": "sartorch.metrics.pictures.files",
     "sartorch.metrics.inverse_pictures": "sartorch.metrics.pictures.inverse",
     # pipeline
-    "sartorch.pipeline.change_inputs": "sartorch.pipeline.series.dates sartorch.pipeline.series.reading",
+    "sartorch.pipeline.change_inputs": "sartorch.pipeline.dates sartorch.pipeline.series.reading",
     "sartorch.pipeline.tiles": "sartorch.tiling",
     # prox
     "sartorch.prox.wishart_newton": "sartorch.prox.wishart_likelihood.newton",

@@ -4,13 +4,13 @@ from .batch import plan_batch as plan_batch
 from .batch import run_batch as run_batch
 from .change import detect_change_files as detect_change_files
 from .cluster import open_cluster as open_cluster
+from .dates import Date as Date
+from .dates import find_dates as find_dates
 from .description import describe as describe
 from .despeckling import Report as Report
 from .despeckling import despeckle_file as despeckle_file
 from .resume import TileCache as TileCache
 from .sampling import sample_scene as sample_scene
-from .series.dates import Date as Date
-from .series.dates import find_dates as find_dates
 from .series.despeckling import SeriesReport as SeriesReport
 from .series.despeckling import despeckle_series_files as despeckle_series_files
 from .series.reading import open_series as open_series

@@ -18,11 +18,11 @@ from sartorch.io.writing import create_map
 from sartorch.metrics.pictures.change import save_change_picture
 from sartorch.pipeline.capacity import check_tile, choose_tiles
 from sartorch.pipeline.cluster import Runner
+from sartorch.pipeline.dates import find_date_files, group_dates
 from sartorch.pipeline.given import Given, check_given, describe_given
 from sartorch.pipeline.grids import Grid
 from sartorch.pipeline.patches import Known, Patch
 from sartorch.pipeline.resume import TileCache, fingerprint
-from sartorch.pipeline.series.dates import find_date_files, group_dates
 from sartorch.pipeline.series.reading import open_series
 from sartorch.pipeline.streaming import process_tiles
 from sartorch.pipeline.tile_solver import on_cpu

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from sartorch.io.companions import Companion, survey
 from sartorch.io.formats import natural_format, open_raster, result_name
+from sartorch.pipeline.dates import are_dated, group_dates
 from sartorch.pipeline.failures import explain
 from sartorch.pipeline.grids import Grid, align
-from sartorch.pipeline.series.dates import are_dated, group_dates
 from sartorch.pipeline.settings import DespeckleSettings
 from sartorch.pipeline.threads import map_files
 

@@ -7,7 +7,7 @@ from rasterio.crs import CRS
 
 from sartorch import io, pipeline
 from sartorch.io.georeference import ControlPoint
-from sartorch.pipeline.series.dates import group_dates
+from sartorch.pipeline.dates import group_dates
 
 
 def save(path, pixels, row=0, column=0, channels=(), step=10, epsg=32630):

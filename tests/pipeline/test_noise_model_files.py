@@ -48,7 +48,9 @@ def test_rasters_reach_each_tile_and_the_uncertainty_is_written(files, model, ne
     options = f"--looks looks.tif --noise noise.tif --uncertainty --tile {tile} --denoiser net.safetensors"
     assert "out_uncertainty.tif" in command(f"despeckle scene.tif -o out.tif {options}").stdout
     pixels, looks, noise = model
-    clean, deviation = sartorch.despeckle(pixels, looks, denoiser=network, noise=noise, return_uncertainty=True)
+    clean, deviation = sartorch.despeckle(
+        pixels, looks, denoiser=network, noise=noise, return_uncertainty=True
+    )
     difference = decibels(io.read("out.tif").pixels, clean)
     assert difference.mean() < 0.02
     for wrong in ({"looks": looks[:, ::-1], "noise": noise}, {"looks": looks, "noise": noise[::-1]}):
@@ -92,7 +94,9 @@ def test_a_series_and_change_take_the_rasters_too(files, tmp_path, geotiff, mode
     assert_allclose(np.load("change.npy")[0], statistic, rtol=1e-3, atol=1e-3)
 
 
-def test_a_batch_writes_each_uncertainty_and_does_not_take_it_for_a_scene(scene_file, tmp_path, network, command):
+def test_a_batch_writes_each_uncertainty_and_does_not_take_it_for_a_scene(
+    scene_file, tmp_path, network, command
+):
     scene_file("in/a_VV.tif", (40, 40)), scene_file("in/b.dim", (40, 40), seed=1)
     command(line := "despeckle in -o out --denoiser net.safetensors")
     assert "without its uncertainty" in command(f"{line} --uncertainty", 1).stderr

@@ -1,1 +1,1 @@
-"""Time series from files: finding the dates, reading them as one stack, and despeckling them together."""
+"""Time series from files: reading the dates as one stack, and despeckling them together."""

@@ -23,12 +23,12 @@ from sartorch.io.writing import create_scene
 from sartorch.pipeline.batch import Inputs, Outcome, pass_on
 from sartorch.pipeline.capacity import choose_tiles
 from sartorch.pipeline.cluster import Runner
+from sartorch.pipeline.dates import group_dates, order_files
 from sartorch.pipeline.failures import output_folder
 from sartorch.pipeline.patches import Patch, has_data
 from sartorch.pipeline.planning import Job, plan_batch
 from sartorch.pipeline.results import is_finished
 from sartorch.pipeline.resume import TileCache, check_space, shared_cache
-from sartorch.pipeline.series.dates import group_dates, order_files
 from sartorch.pipeline.series.reading import Part, SeriesReader, open_series, precision_of
 from sartorch.pipeline.settings import DespeckleSettings
 from sartorch.pipeline.streaming import process_tiles

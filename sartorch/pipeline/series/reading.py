@@ -12,11 +12,11 @@ import numpy as np
 
 from sartorch.io.reading import ReadOptions, SceneReader, open_scene
 from sartorch.names import polarisation
+from sartorch.pipeline.dates import Date, find_dates, group_bands, polarisation_of
 from sartorch.pipeline.given import Given, NoiseModel, open_given
 from sartorch.pipeline.grids import Grid, align
 from sartorch.pipeline.patches import Patch, as_patch
 from sartorch.pipeline.sampling import sample_patches
-from sartorch.pipeline.series.dates import Date, find_dates, group_bands, polarisation_of
 from sartorch.pipeline.series.spooling import Spool
 from sartorch.pipeline.threads import map_files
 from sartorch.tiling import Window
