@@ -10,6 +10,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
+from sartorch.kernels.constants import constant
+
 
 def dimension(planes: Tensor) -> int:
     """The matrix size D of planes ``(..., D*D, H, W)``."""
@@ -26,8 +28,12 @@ def trace(planes: Tensor) -> Tensor:
 
 def identity(planes: Tensor) -> Tensor:
     """The identity matrix as planes ``(D*D, 1, 1)``, in the precision and on the device of ``planes``."""
-    on_diagonal = torch.arange(planes.shape[-3], device=planes.device) < dimension(planes)
-    return on_diagonal.to(planes.dtype).reshape(-1, 1, 1)
+    return _identity(planes, dimension(planes))
+
+
+@constant
+def _identity(size: int) -> Tensor:
+    return (torch.arange(size * size) < size).view(-1, 1, 1)
 
 
 def as_complex(matrices: Tensor) -> Tensor:

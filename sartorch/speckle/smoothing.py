@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sartorch.kernels import inference
+from sartorch.kernels.constants import constant
 from sartorch.kernels.tracing import known_true
 
 # Up to this radius a GPU holds all the shifted copies at once, to save launches.
@@ -20,9 +21,11 @@ def gaussian_blur(planes: Tensor, sigma: float | Tensor, radius: int | None = No
     """
     if radius is None:
         radius = max(1, math.ceil(3 * sigma))
-    offsets = torch.arange(-radius, radius + 1, dtype=planes.dtype, device=planes.device)
-    width = sigma.reshape(-1, 1) if isinstance(sigma, Tensor) else sigma
-    taps = (-0.5 * (offsets[None] / width).square()).softmax(-1)
+    if isinstance(sigma, Tensor):
+        offsets = torch.arange(-radius, radius + 1, dtype=planes.dtype, device=planes.device)
+        taps = (-0.5 * (offsets / sigma.reshape(-1, 1)).square()).softmax(-1)
+    else:
+        taps = _taps(planes, sigma, radius)
     if not isinstance(sigma, Tensor) and inference.serves(planes):
         result = planes.new_empty(planes.shape)
         inference.launch("blur", [planes.reshape(-1, 1, *planes.shape[-2:]), taps], [result], [radius])
@@ -40,14 +43,24 @@ def gaussian_blur(planes: Tensor, sigma: float | Tensor, radius: int | None = No
     return result
 
 
+@constant
+def _taps(sigma: float, radius: int) -> Tensor:
+    return (-0.5 * (torch.arange(-radius, radius + 1, dtype=torch.float64)[None] / sigma).square()).softmax(
+        -1
+    )
+
+
 def masked_blur(planes: Tensor, mask: Tensor, sigma: float | Tensor, radius: int | None = None) -> Tensor:
     """The Gaussian mean of the pixels in ``mask`` ``(B, 1, H, W)``. It fades to 0 where none is in reach."""
     if known_true(mask):
         return gaussian_blur(planes, sigma, radius)
     weight = mask.to(planes.dtype)
-    return gaussian_blur(planes * weight, sigma, radius) / gaussian_blur(weight, sigma, radius).clamp(
-        min=1e-4
-    )
+    if planes.is_cpu:
+        sums, total = (gaussian_blur(x, sigma, radius) for x in (planes * weight, weight))
+    else:
+        both = torch.cat([planes * weight, weight.expand_as(planes[:, :1])], 1)
+        sums, total = gaussian_blur(both, sigma, radius).split(planes.shape[1], 1)
+    return sums / total.clamp(min=1e-4)
 
 
 def mirror(x: Tensor, margin: int) -> Tensor:

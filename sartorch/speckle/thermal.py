@@ -30,7 +30,8 @@ def add_floor(planes: Tensor, mask: Tensor, floor: Tensor, looks: Tensor, clip: 
 
 def mean_below_floor(share: Tensor, looks: Tensor) -> Tensor:
     """The mean of the lowest ``share`` of a gamma law, over its upper end. A fit, good to about 3%."""
-    return looks / (looks + 1) * (1 - (0.25 - 0.075 / looks.clamp(min=1).square()) * share**0.6)
+    at_zero, fall = looks / (looks + 1), torch.rsub(looks.clamp(min=1) ** -2, 0.25, alpha=0.075)
+    return at_zero.addcmul(at_zero * fall, share**0.6, value=-1)
 
 
 def remove_floor(planes: Tensor, floor: Tensor) -> Tensor:

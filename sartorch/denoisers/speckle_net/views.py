@@ -40,6 +40,7 @@ class Pyramid:
         self.noise = context.looks.rsqrt().view(-1, 1, 1, 1).to(like.dtype)
         self.origin = context.origin.to(like.dtype)
         self.whole = not any(self.padding) and known_true(context.mask)
+        self._fixed: dict[float, tuple[Tensor, ...]] = {}
         self.sides = [4, *[2] * count][: count - 1]
         self.maps = [self.pad(_maps(context, like.dtype, informed))]
         self.guides = [self.pad(context.guide) if informed and context.guide is not None else None]
@@ -63,9 +64,13 @@ class Pyramid:
             squares = (estimate[:, 1:] - self.origin[:, 1:]).square().sum(1, keepdim=True)
             size = (squares * (self.noise.square() * planes**-0.5) + 1e-4).sqrt()
         scales = [Scale(self.maps[0], self.guides[0], estimate, channels, size, 1)]
+        parts = [estimate, channels, *([] if size is None else [size])]
+        # A GPU gains more by fewer launches than it loses by the copy.
+        parts = parts if estimate.is_cpu else [torch.cat(parts, 1)]
         for level in range(len(self.sides)):
-            estimate, channels = self._shrink(estimate, level), self._shrink(channels, level)
-            size = None if size is None else self._shrink(size, level)
+            parts = [self._shrink(part, level) for part in parts]
+            estimate, channels, *rest = parts if len(parts) > 1 else parts[0].split(planes, 1)
+            size = rest[0] if rest else None
             scales.append(
                 Scale(self.maps[level + 1], self.guides[level + 1], estimate, channels, size, 2 << level)
             )
@@ -73,21 +78,39 @@ class Pyramid:
 
     def views(self, scale: Scale) -> Tensor:
         """``(B * D*D, views, H, W)``. kernels/native/cpu_ops/network_scales.cpp computes the same."""
+        if scale.gain not in self._fixed:
+            self._fixed[scale.gain] = self._fixed_parts(scale)
+        zero, one, gains, maps = self._fixed[scale.gain]
         estimate = scale.estimate
-        mask, *maps = scale.maps.split(1, 1)
-        local = (0.5 * maps[0]).exp() if maps else 1
-        own = functional.pad((estimate - self.origin)[:, 1:], (0, 0, 0, 0, 1, 0))
-        size = estimate.new_full((), 0.01) if scale.size is None else scale.size
-        signals = [*_slopes(estimate, mask, 2 * local), (scale.channels - estimate) * (scale.gain * local)]
-        signals += [own * (self.noise / 2), (size / 2).expand_as(own)]
+        own = shape = zero.expand_as(estimate)
+        if scale.size is not None:
+            own = functional.pad((estimate - self.origin)[:, 1:], (0, 0, 0, 0, 1, 0))
+            shape = (2 * own).tanh()
+        size = (one if scale.size is None else scale.size).expand_as(own)
+        signals = [*_steps(estimate), scale.channels - estimate, own, size]
         if scale.guide is not None:
-            signals += [*_slopes(estimate + scale.guide, mask, 2 * local), estimate * self.noise]
-        stacked = torch.stack(signals, 2)
-        signals = list((stacked * (stacked.abs() / 4 + 1).rsqrt()).split(5, 2))
-        plain = [(2 * own).tanh(), torch.ones_like(mask), *maps[:1], *(2 * share for share in maps[1:2])]
-        views = [signals[0], *(x.expand_as(own)[:, :, None] for x in plain), *signals[1:]]
-        views += [worth.expand_as(own)[:, :, None] for worth in maps[2:]]
-        return (torch.cat(views, 2) * mask[:, :, None]).flatten(0, 1)
+            signals += [*_steps(estimate + scale.guide), estimate]
+        stacked = torch.stack(signals, 2) * gains
+        bent, maps = (
+            stacked * one.add(stacked.abs(), alpha=0.25).rsqrt(),
+            maps.expand(-1, own.shape[1], -1, -1, -1),
+        )
+        views = [bent[:, :, :5], shape[:, :, None], maps[:, :, :3], bent[:, :, 5:], maps[:, :, 3:]]
+        return (torch.cat(views, 2) * scale.maps[:, :1, None]).flatten(0, 1)
+
+    def _fixed_parts(self, scale: Scale) -> tuple[Tensor, ...]:
+        """What all stages share: 0, 1, the signals' gains and the maps as views, ``(B, 1, K, H, W)``."""
+        mask, *maps = scale.maps.split(1, 1)
+        zero, one = mask.new_zeros(()), mask.new_ones(())
+        local = (0.5 * maps[0]).exp() if maps else one
+        # A step counts where its far end is valid.
+        slopes = [x * (2 * local) for x in _far_ends(mask)]
+        # One channel has the least size.
+        of_size = one * (0.005 if scale.size is None else 0.5)
+        gains = [*slopes, scale.gain * local, self.noise / 2, of_size]
+        gains += [] if scale.guide is None else [*slopes, self.noise]
+        plain = [one, *maps[:1], *(2 * share for share in maps[1:2]), *maps[2:]]
+        return zero, one, *(torch.stack([x.expand_as(mask) for x in part], 2) for part in (gains, plain))
 
     def _shrink(self, planes: Tensor, level: int) -> Tensor:
         if self.whole:
@@ -107,7 +130,11 @@ def _maps(context: Context, dtype: torch.dtype, informed: bool) -> Tensor:
     return torch.cat([x.to(dtype).expand_as(mask) for x in maps], 1)
 
 
-def _slopes(image: Tensor, mask: Tensor, gain: Tensor | float) -> tuple[Tensor, Tensor]:
-    down = functional.pad(image.diff(dim=2) * mask[:, :, 1:], (0, 0, 0, 1))
-    right = functional.pad(image.diff(dim=3) * mask[..., 1:], (0, 1))
-    return down * gain, right * gain
+def _far_ends(image: Tensor) -> tuple[Tensor, Tensor]:
+    """The pixels below and to the right, with zeros beyond the edge."""
+    padded = functional.pad(image, (0, 1, 0, 1))
+    return padded[..., 1:, :-1], padded[..., :-1, 1:]
+
+
+def _steps(image: Tensor) -> list[Tensor]:
+    return [end - image for end in _far_ends(image)]

@@ -5,6 +5,8 @@ gamma law allows. The likelihood of a shifted gamma law, with a mean per cell an
 both. Texture skews values upwards, and so can only lower the estimate.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -33,10 +35,14 @@ def estimate_floor(blocks: Tensor, mask: Tensor, clip: Tensor, looks: Tensor | N
     if known_true(evidence == 0):
         return evidence
     most_looks = cells.new_full((len(cells),), 100.0) if looks is None else 3 * looks
-    level = _dark_level(cells, weights)
+    deviations = cells.std(2).clamp(min=1e-10)
+    level, of_floors = (
+        _dark_level(deviations, weights),
+        _likelihood(cells, clipped, deviations, weights, most_looks),
+    )
 
     def likelihood(octaves: Tensor) -> Tensor:
-        return _likelihood(cells, clipped, weights, level * octaves.exp2(), most_looks)
+        return of_floors(level * octaves.exp2())
 
     coarse = torch.arange(*_OCTAVES, dtype=cells.dtype, device=cells.device).expand(len(cells), -1)
     values = likelihood(coarse)
@@ -104,39 +110,58 @@ def _flat_cells(cells: Tensor, valid: Tensor, clip: Tensor) -> tuple[Tensor, Ten
     return torch.where(weights[..., None] > 0, cells, 1), weights
 
 
-def _dark_level(cells: Tensor, weights: Tensor) -> Tensor:
+def _dark_level(deviations: Tensor, weights: Tensor) -> Tensor:
     """The standard deviation ``(B, 1)`` in the darker cells, near which a floor that matters must lie."""
-    inverse = (weights / cells.std(2).clamp(min=1e-10)).sum(1, keepdim=True)
+    inverse = (weights / deviations).sum(1, keepdim=True)
     return (weights.sum(1, keepdim=True) + 1e-6) / (inverse + 1e-6)
 
 
 def _likelihood(
-    cells: Tensor, clipped: Tensor, weights: Tensor, floors: Tensor, most_looks: Tensor
-) -> Tensor:
-    """The log-likelihood ``(B, G)`` of each floor, at its best looks and means. Clipping is censoring."""
-    floors, weights, pixels = floors[..., None], weights[:, None], cells.shape[2]
-    shifted = cells[:, None] + floors[..., None]
-    seen = ((shifted > 0) & ~clipped[:, None]).to(cells.dtype)
-    logs = (shifted.clamp(min=1e-30).log() * seen).sum(3).double()
-    total, count = (shifted * seen).sum(3).double(), seen.sum(3).double()
-    hidden = clipped.sum(2)[:, None].double()
-    used, most = (count + hidden).clamp(min=1), most_looks.double().view(-1, 1, 1)
-    floors, looks, has_hidden = floors.double(), torch.full_like(most, 4.0), not known_true(hidden == 0)
-    for _ in range(3 if has_hidden else 1):
-        below = mean_below_floor(hidden / used, looks)
-        mean = ((total + hidden * below * floors) / used).clamp(min=1e-30)
-        hidden_logs = hidden * ((below * floors).log() - 0.4 * (1 / below - 1).square())
-        gap = (weights * (used * mean.log() - logs - hidden_logs)).sum(2, keepdim=True)
-        gap = (gap / (weights * used).sum(2, keepdim=True).clamp(min=1e-9)).clamp(min=1e-6)
-        # Minka's approximation to the root of log L - digamma L = gap.
-        looks = ((3 - gap + ((gap - 3).square() + 24 * gap).sqrt()) / (12 * gap)).clamp(min=0.9).minimum(most)
-    rate = looks / mean
-    value = count * (looks * rate.log() - looks.lgamma()) + (looks - 1) * logs - rate * total
+    cells: Tensor, clipped: Tensor, deviations: Tensor, weights: Tensor, most_looks: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """From floors ``(B, G)`` to the log-likelihood of each, at its best looks and means. Clipping censors."""
+    hidden, weights = clipped.sum(2, dtype=torch.float64)[:, None], weights.double()[:, None]
+    most, has_hidden = most_looks.double().view(-1, 1, 1), not known_true(hidden == 0)
+    start, unclipped = torch.full_like(most, 4.0), cells.shape[2] - hidden
     # A stray has a density too, or a floor could gain by leaving pixels out.
-    value = value + (pixels - count - hidden) * (_STRAY / cells.std(2).clamp(min=1e-10)[:, None]).log()
-    if has_hidden:
-        value = value + hidden * (torch.special.gammainc(looks.expand_as(rate), rate * floors) + _STRAY).log()
-    return (weights * value).sum(2).to(cells.dtype)
+    of_stray = (_STRAY / deviations).log()[:, None]
+    shown = cells.masked_fill(clipped, -torch.inf)[:, None]
+
+    def likelihood(floors: Tensor) -> Tensor:
+        shifted = (shown + floors[..., None, None]).clamp(min=0)
+        seen = shifted.sign()
+        sums = [shifted.sum(3), seen.sum(3), (shifted.clamp(min=1e-30).log() * seen).sum(3)]
+        total, count, logs = torch.stack(sums).double()
+        floors, looks, used = floors.double()[..., None], start, (count + hidden).clamp(min=1)
+        share, known_mean, known_logs = hidden / used, total / used, logs / used
+        parts = weights * used
+        parts = parts / parts.sum(2, keepdim=True).clamp(min=1e-9)
+        for _ in range(3 if has_hidden else 1):
+            mean, mean_log = known_mean, known_logs
+            if has_hidden:
+                below = mean_below_floor(share, looks)
+                level, lack = below * floors, below.reciprocal() - 1
+                mean = mean.addcmul(share, level)
+                mean_log = mean_log.addcmul(share, level.log().addcmul(lack, lack, value=-0.4))
+            mean = mean.clamp(min=1e-30)
+            gap = (parts * (mean.log() - mean_log)).sum(2, keepdim=True).clamp(min=1e-6)
+            looks = _looks_of_gap(gap).clamp(min=0.9).minimum(most)
+        rate = looks / mean
+        value = (count * (looks * rate.log() - looks.lgamma())).addcmul(looks - 1, logs)
+        value = value.addcmul(rate, total, value=-1).addcmul(unclipped - count, of_stray)
+        if has_hidden:
+            below_floor = torch.special.gammainc(looks.expand_as(rate), rate * floors)
+            value = value.addcmul(hidden, (below_floor + _STRAY).log())
+        return (weights * value).sum(2).to(cells.dtype)
+
+    return likelihood
+
+
+def _looks_of_gap(gap: Tensor) -> Tensor:
+    """Minka's approximation to the root of log L - digamma L = gap."""
+    inverse = gap.reciprocal()
+    half = torch.rsub(inverse, -1 / 12, alpha=-0.25)
+    return half + half.square().add(inverse, alpha=1 / 6).sqrt()
 
 
 def _posterior_mean(octaves: Tensor, likelihood: Tensor) -> Tensor:

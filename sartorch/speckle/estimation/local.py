@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch.kernels import inference
 from sartorch.speckle.estimation.correlation import shared_area
 from sartorch.speckle.estimation.spatial_fit import inverse_trigamma, ramp
 from sartorch.speckle.fields import known_true
@@ -27,20 +28,28 @@ def measure_cells(powers: Tensor, mask: Tensor) -> Tensor:
     logs, padding = powers.log(), (0, -powers.shape[3] % CELL, 0, -powers.shape[2] % CELL)
     if any(padding):
         logs, mask = functional.pad(logs, padding), functional.pad(mask, padding)
+    varied, level, close, wide, squares = _cell_means(logs)
+    # A saturated or filled area would pass for one of many looks.
+    weight = ramp(varied.mean(1, keepdim=True), 0.6, 0.85)
+    if not known_true(mask):
+        weight = weight * (block_means(mask.to(logs.dtype), CELL) > 0.999)
+    variances = [_PER_DIFFERENCE * close.square(), _PER_DIFFERENCE * wide.square(), squares - level.square()]
+    logs = torch.stack(variances, 1).mean(2).clamp(min=1e-6).log()
+    return torch.cat([weight, level.mean(1, keepdim=True), logs], 1)
+
+
+def _cell_means(logs: Tensor) -> list[Tensor]:
+    """Of whether the logs vary, of the logs, of their 2x2 differences at two lags, and of their squares."""
+    if inference.serves(logs):
+        means = logs.new_empty(5, *logs.shape[:2], logs.shape[2] // CELL, logs.shape[3] // CELL)
+        inference.launch("cell_means", [logs.flatten(0, 1)[:, None]], [means], [])
+        return list(means)
     sizes = []
     for lag in (1, 2):
         rows = torch.sub(*logs.unflatten(2, (-1, 2, lag)).unbind(3)).flatten(2, 3)
-        pairs = [rows[..., k :: 2 * lag] - rows[..., k + lag :: 2 * lag] for k in range(lag)]
-        sizes.append(torch.stack(pairs, -1).flatten(3).abs())
-    # A saturated or filled area would pass for one of many looks.
-    weight = ramp(block_means(sizes[1].mul(1e4).clamp(max=1), 4).mean(1, keepdim=True), 0.6, 0.85)
-    if not known_true(mask):
-        weight = weight * (block_means(mask.to(logs.dtype), CELL) > 0.999)
-    level = block_means(logs, CELL)
-    variances = [_PER_DIFFERENCE * block_means(size, 4).square() for size in sizes]
-    variances.append(block_means(logs.square(), CELL) - level.square())
-    logs = [variance.mean(1, keepdim=True).clamp(min=1e-6).log() for variance in variances]
-    return torch.cat([weight, level.mean(1, keepdim=True), *logs], 1)
+        sizes.append(torch.sub(*rows.unflatten(3, (-1, 2, lag)).unbind(4)).flatten(3).abs())
+    varied, close, wide = (block_means(x, 4) for x in (sizes[1].mul(1e4).clamp(max=1), *sizes))
+    return [varied, block_means(logs, CELL), close, wide, block_means(logs.square(), CELL)]
 
 
 def fit_reference(cells: Tensor, looks: Tensor, correlation: Tensor) -> Tensor:

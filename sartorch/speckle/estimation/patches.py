@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sartorch.kernels.constants import constant
+
 BLOCK = 16
 _PATCH = 2 * BLOCK
 _CELL = 4
@@ -27,11 +29,10 @@ def sample_blocks(planes: Tensor, mask: Tensor, patches: int) -> tuple[Tensor, T
         counts = mask.view(batch, down, _PATCH, across, _PATCH).sum((2, 4), dtype=torch.int16).flatten(1)
         fullness = (counts * (4 / _PATCH**2)).ceil()
         chosen = (fullness + (chosen.double() * _GOLDEN).frac()).topk(patches).indices
-    quadrant = torch.arange(4, device=planes.device)
-    steps = torch.arange(BLOCK, device=planes.device)
-    top = (chosen[..., None] // across * _PATCH + quadrant // 2 * BLOCK).view(batch, 1, 1, -1)
-    left = (chosen[..., None] % across * _PATCH + quadrant % 2 * BLOCK).view(batch, 1, 1, -1)
-    rows, columns = top + steps[:, None, None], left + steps[:, None]
+    corners = torch.stack([chosen // across, chosen % across])[:, :, None, None, :, None]
+    down_by, across_by = _offsets(chosen)
+    rows = down_by[:, None, None].add(corners[0], alpha=_PATCH).flatten(3)
+    columns = across_by[:, None].add(corners[1], alpha=_PATCH).flatten(3)
 
     def take(image: Tensor) -> Tensor:
         index = rows.clamp(max=image.shape[2] - 1) * image.shape[3] + columns.clamp(max=image.shape[3] - 1)
@@ -41,10 +42,17 @@ def sample_blocks(planes: Tensor, mask: Tensor, patches: int) -> tuple[Tensor, T
     return take(planes), take(mask)
 
 
+@constant
+def _offsets() -> Tensor:
+    """``(2, 16, 4)``: the rows and the columns of each quadrant of a patch."""
+    quadrant = torch.arange(4)
+    return torch.stack([quadrant // 2, quadrant % 2])[:, None] * BLOCK + torch.arange(BLOCK)[:, None]
+
+
 def usable_pixels(blocks: Tensor, mask: Tensor) -> Tensor:
     """Positive pixels outside saturated or filled areas, which would pass for the flattest of all."""
     steps = (blocks - blocks.roll(1, 2)).abs_() + (blocks - blocks.roll(1, 3)).abs_()
-    steps += (blocks - blocks.roll((-1, -1), (2, 3))).abs_()
+    steps = steps + (blocks - blocks.roll((-1, -1), (2, 3))).abs_()
     return mask & (blocks > 0) & (steps > 1e-5 * blocks)
 
 
@@ -83,4 +91,5 @@ def _cell_sums(blocks: Tensor) -> Tensor:
 
 
 def _other_three(values: Tensor) -> Tensor:
-    return sum((values.unflatten(1, (-1, 4)).roll(shift, 2).flatten(1) for shift in (1, 2, 3)), values * 0)
+    patches = values.unflatten(1, (-1, 4))
+    return torch.cat([patches, patches], 2).unfold(2, 3, 1)[:, :, 1:5].sum(3).flatten(1)

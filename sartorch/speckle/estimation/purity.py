@@ -7,6 +7,7 @@ the mean ``(L + D) / (DL + 1)``: 1 for a single look, and ``1 / D`` without spec
 import torch
 from torch import Tensor
 
+from sartorch.kernels.constants import constant
 from sartorch.linalg.packing import dimension, identity, pack, unpack
 from sartorch.speckle.estimation.patches import flatness_weights, usable_pixels
 
@@ -22,9 +23,8 @@ def purity_looks(blocks: Tensor, mask: Tensor, shared_area: Tensor) -> Tensor:
     valid = valid.contiguous()
     planes = planes * valid[:, :, None]
     white = _whitening(planes.sum(3)).to(planes.dtype) @ planes
-    squares = (
-        white.div_(white[:, :, :size].sum(2, keepdim=True).clamp(min=1e-30)).clamp_(-1, 1).square_().sum(3)
-    )
+    white = white / white[:, :, :size].sum(2, keepdim=True).clamp(min=1e-30)
+    squares = white.clamp(-1, 1).square().sum(3)
     pixels = valid.sum(2)
     # A block's own mean has absorbed one sample's worth of its speckle.
     freedom = (pixels - shared_area[:, None]).clamp(min=0).double()
@@ -49,6 +49,11 @@ def _whitening(sums: Tensor) -> Tensor:
     eye = torch.eye(size, dtype=factor.dtype, device=factor.device)
     factor = torch.where(failed[..., None, None] > 0, eye, factor)
     inverse = torch.linalg.solve_triangular(factor, eye, upper=False)
-    units = unpack(torch.eye(size * size, dtype=sums.dtype, device=sums.device)[:, None])[0]
-    images = torch.einsum("bnij,ujk,bnlk->bnuil", inverse, units, inverse.conj())
+    images = torch.einsum("bnij,ujk,bnlk->bnuil", inverse, _units(factor, size), inverse.conj())
     return pack(images[:, :, None])[:, :, :, 0]
+
+
+@constant
+def _units(size: int) -> Tensor:
+    """The matrix ``(D*D, D, D)`` that each plane stands for."""
+    return unpack(torch.eye(size * size, dtype=torch.float64)[:, None])[0]

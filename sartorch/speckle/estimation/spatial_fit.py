@@ -63,8 +63,8 @@ def _flattest_blocks(blocks: Tensor, logs: Tensor, valid: Tensor) -> tuple[Tenso
 
 def inverse_trigamma(variance: Tensor) -> Tensor:
     """The looks of speckle whose logarithm has this variance."""
-    variance = variance.clamp(1e-6, 10)
-    looks = 0.5 + 1 / variance
+    inverse = variance.clamp(1e-6, 10).reciprocal()
+    looks = 0.5 + inverse
     for _ in range(3):
-        looks = looks + 1 / variance - 1 / looks.polygamma(1)
+        looks = looks + inverse - looks.polygamma(1).reciprocal()
     return looks

@@ -9,7 +9,10 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from sartorch.kernels import inference
+from sartorch.kernels.constants import constant
 from sartorch.speckle.estimation.patches import BLOCK
 
 MAX_LOOKS = 1000.0
@@ -31,21 +34,8 @@ def measure_variogram(blocks: Tensor, valid: Tensor, weights: Tensor) -> tuple[T
     ``blocks`` ``(B, C, 16, 16, N)`` are positive intensities, which count where ``valid`` is 1, with
     ``weights`` ``(B, N)``. Contrasts are averaged as fourth roots, as in Cressie and Hawkins' variogram.
     """
-    inverse_root = valid * (2 * blocks).sqrt().rsqrt()
-    sums, counts, distinct = [], [], []
-    for axis in (2, 3):
-        for lag in range(1, _LAGS + 1):
-            roots = torch.sub(*_shifted(blocks, axis, lag)).abs_().sqrt_()
-            for factor in _shifted(inverse_root, axis, lag):
-                roots.mul_(factor)
-            sums.append(roots.clamp_(max=_LARGEST_ROOT).sum((1, 2, 3)))
-            counts.append(torch.mul(*_shifted(valid, axis, lag)).sum((1, 2, 3)))
-            if lag in (1, _LAGS):
-                distinct.append((roots > _TIE).sum((1, 2, 3), dtype=roots.dtype))
-    total, pairs, untied = (
-        (torch.stack(values, 1).double() * weights[:, None]).sum(2).unflatten(1, (2, -1))
-        for values in (sums, counts, distinct)
-    )
+    sums = _pair_sums(blocks, valid * (2 * blocks).sqrt().rsqrt(), valid)
+    total, pairs, untied = (sums.double() * weights[:, None, None]).sum(3).split(_LAGS, 2)
     variogram = (total / pairs.clamp(min=1e-30)) ** 4
     # Nearest-neighbour resampling copies a share of the pixels. That lowers the mean contrast by the same
     # share, but the mean of roots by its fourth power. Ties from quantisation show at every lag.
@@ -54,36 +44,61 @@ def measure_variogram(blocks: Tensor, valid: Tensor, weights: Tensor) -> tuple[T
     return torch.cat([variogram[..., :1] / (1 - copied) ** 3, variogram[..., 1:]], 2), pairs
 
 
+def _pair_sums(blocks: Tensor, inverse_root: Tensor, valid: Tensor) -> Tensor:
+    """``(B, 2, 2 lags + 2, N)``: the contrasts' roots and the pairs by lag, then untied pairs at two lags."""
+    if inference.serves(blocks, valid):
+        sums = blocks.new_empty(len(blocks), 2, 2 * _LAGS + 2, blocks.shape[-1])
+        inputs = [x.flatten(2, 3) for x in (blocks, inverse_root, valid)]
+        inference.launch("pair_sums", inputs, [sums], [blocks.shape[1], _LARGEST_ROOT, _TIE])
+        return sums
+    parts = torch.stack([blocks, inverse_root, valid])
+    near = torch.stack([parts, parts.transpose(3, 4)], 2)
+    # Beyond its block a pixel is not valid. The axes are part, B, axis, C, lag, across, N and along.
+    shifted = functional.pad(near, (0, 0, 0, 0, 0, _LAGS)).unfold(4, BLOCK, 1)
+    near, far = shifted[:, :, :, :, :1], shifted[:, :, :, :, 1:]
+    roots = ((near[0] - far[0]).abs().sqrt() * near[1] * far[1]).clamp(max=_LARGEST_ROOT)
+    counted = roots, near[2] * far[2], roots[:, :, :, :: _LAGS - 1] > _TIE
+    return torch.cat([x.sum((2, 4, 6), dtype=roots.dtype) for x in counted], 2)
+
+
 def fit_variogram(variogram: Tensor, pairs: Tensor, hint: Tensor | None) -> tuple[Tensor, Tensor]:
     """Fit ``sill * (1 - r ** (lag ** 2)) + slope * lag``, with one sill and each axis's own r and slope.
 
     The sill and slopes have closed forms. The result is the posterior mean over a grid of both r, which,
     unlike the best node, moves smoothly with the data. Returns the sill ``(B,)`` and r ``(B, 2)``.
     """
-    lags = torch.arange(1, _LAGS + 1, dtype=variogram.dtype, device=variogram.device)
-    grid = torch.linspace(0, MAX_CORRELATION, _GRID, dtype=variogram.dtype, device=variogram.device)
+    table = _models(variogram)
+    grid, prior, shapes = table[:-1, 0], table[:-1, 1], table[:-1, 2:]
+    lags = table[-1, 2:]
     level = ((variogram * pairs).sum((1, 2)) / pairs.sum((1, 2)).clamp(min=1e-30)).clamp(min=1e-12)
-    measured = (variogram / level[:, None, None])[:, :, None]
-    shapes = 1 - grid[:, None] ** lags.square()
-    precision = (pairs / (_PAIR_ERROR**2 + pairs * _MODEL_ERROR**2))[:, :, None]
-
-    def product(first: Tensor, second: Tensor) -> Tensor:
-        """The inner product with the slopes integrated out, on the grid ``(B, rows' r, columns' r)``."""
-        along = (precision * first * lags).sum(3) * (precision * second * lags).sum(3)
-        value = (precision * first * second).sum(3) - along / ((precision * lags**2).sum(3) + _SLOPE**-2)
-        return value[:, 0, :, None] + value[:, 1, None, :]
-
-    cross, norm = product(measured, shapes), product(shapes, shapes) + 1e-12
+    precision = pairs / (_PAIR_ERROR**2 + pairs * _MODEL_ERROR**2)
+    weighted, sloped = precision * variogram / level[:, None, None], precision * lags
+    # Inner products with each axis's slope integrated out, and then their sums on the grid of both r.
+    along = sloped @ shapes.T
+    slopes = along / ((sloped * lags).sum(2, keepdim=True) + _SLOPE**-2)
+    cross = weighted @ shapes.T - slopes * (weighted * lags).sum(2, keepdim=True)
+    norm = precision @ shapes.square().T - slopes * along
+    cross, norm = (x[:, 0, :, None] + x[:, 1, None, :] for x in (cross, norm + 5e-13))
     sill = (cross / norm).clamp(min=1e-6)
-    misfit = product(measured, measured) - sill * (2 * cross - sill * norm)
+    # Up to a constant.
+    misfit = sill * (sill * norm).sub(cross, alpha=2)
     if hint is not None:
         misfit = misfit + ((sill * (level / hint)[:, None, None]).log() / _HINT_ERROR).square()
-    # White speckle starts out far likelier than any other node, so that scant data gives about zero.
-    prior = (grid == 0) * math.log(8 * _GRID)
-    posterior = (prior[:, None] + prior - misfit / 2).flatten(1).softmax(1).view_as(misfit)
+    posterior = (prior[:, None] + prior).sub(misfit, alpha=0.5).flatten(1).softmax(1).view_as(misfit)
     correlation = (torch.stack([posterior.sum(2), posterior.sum(1)], 1) * grid).sum(2)
     correlation = correlation * pairs[..., 0].clamp(max=1)
     return level * (posterior * sill).sum((1, 2)), correlation
+
+
+@constant
+def _models() -> Tensor:
+    """A row for each node of the grid: r, its log prior and its shape by lag. The last row holds the lags."""
+    lags = torch.arange(1, _LAGS + 1, dtype=torch.float64)
+    grid = torch.linspace(0, MAX_CORRELATION, _GRID, dtype=torch.float64)[:, None]
+    # White speckle starts out far likelier than any other node, so that scant data gives about zero.
+    prior = (grid == 0).double() * math.log(8 * _GRID)
+    nodes = torch.cat([grid, prior, 1 - grid ** lags.square()], 1)
+    return torch.cat([nodes, functional.pad(lags, (2, 0))[None]])
 
 
 def sill_of(looks: Tensor) -> Tensor:
@@ -94,13 +109,10 @@ def sill_of(looks: Tensor) -> Tensor:
 
 def looks_of(sill: Tensor) -> Tensor:
     """The inverse of :func:`sill_of`, between 1 and ``MAX_LOOKS``."""
-    looks = torch.ones_like(sill)
-    for _ in range(6):
-        # 1 / sill is nearly linear in the looks, with this slope.
-        step = (1 / sill.clamp(min=1e-12) - 1 / sill_of(looks)) * math.exp(4 * _ROOT_MOMENT)
-        looks = (looks + step).clamp(1, MAX_LOOKS)
+    # exp(4 * _ROOT_MOMENT) / sill is nearly the looks plus a constant.
+    target = math.exp(4 * _ROOT_MOMENT) / sill.clamp(min=1e-12)
+    looks = (target + (1 - math.gamma(0.75) ** -4)).clamp(1, MAX_LOOKS)
+    for _ in range(3):
+        reached = (4 * (looks.lgamma() - (looks - 0.25).lgamma())).exp()
+        looks = (looks + target - reached).clamp(1, MAX_LOOKS)
     return looks
-
-
-def _shifted(blocks: Tensor, axis: int, lag: int) -> tuple[Tensor, Tensor]:
-    return blocks.narrow(axis, 0, BLOCK - lag), blocks.narrow(axis, lag, BLOCK - lag)

@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from sartorch.kernels.constants import constant
+from sartorch.speckle.estimation.patches import BLOCK
 
 _SIDE, _STRIDE = 8, 4
 _FLAT_SHARE = 0.1
@@ -34,31 +38,21 @@ def measure_floor(logs: Tensor, valid: Tensor) -> Floor:
     As in Ponomarenko's noise estimator, windows are chosen by their low frequencies and measured at their
     high ones, so that the choice hardly biases the measure.
     """
-    index = torch.arange(_SIDE, dtype=logs.dtype, device=logs.device)
-    angles = index * (math.pi / _SIDE)
-    order = (index[:, None] + index).flatten()
-    low, high = (order > 0) & (order < _SIDE - 1), (order >= _SIDE - 1).double()
-    cosines = (angles[:, None] * (index + 0.5)).cos() * math.sqrt(2 / _SIDE)
-    cosines = torch.where(index[:, None] == 0, _SIDE**-0.5, cosines)
-    power = _transform(logs, cosines).square_().mean(1)
-    whole = _transform(valid.amin(1, keepdim=True), torch.ones_like(cosines[:1]))[:, 0, 0] > _SIDE**2 - 0.5
-    weights = _flattest((power * low[:, None]).sum(1).clamp(min=1e-12).log(), whole)
+    power = _transform(logs, _cosines(logs)).square().mean(1)
+    whole = _transform(valid.amin(1, keepdim=True), _sums(logs))[:, 0, 0] > _SIDE**2 - 0.5
+    weights = _flattest((power * _low_band(logs)[:, None]).sum(1).clamp(min=1e-12).log(), whole)
     windows = weights.sum(1).double()
     spectrum = (power * weights[:, None]).sum(2) / windows[:, None].clamp(min=1e-30)
-    down, across = (grid.flatten().double() for grid in torch.meshgrid(angles, angles, indexing="ij"))
-    level = (spectrum * high).sum(1) / high.sum()
-    relative = spectrum / level[:, None].clamp(min=1e-30)
-    # Weak correlation r multiplies the spectrum by 1 + 2 r cos(angle) along its axis.
-    tilt = _regress(relative.clamp(min=1e-6).log(), [2 * down.cos(), 2 * across.cos()], high)[:, 1:].amax(1)
-    edges = down.hypot(across).clamp(min=1) ** -_EDGE_DECAY
-    return Floor(level * _regress(relative, [edges], high)[:, 0].clamp(1e-3, 1), tilt, windows)
+    by_level, by_tilts, by_floor = _fits(spectrum).split([1, 2, 1], 1)
+    level = spectrum @ by_level
+    relative = spectrum / level.clamp(min=1e-30)
+    tilt = (relative.clamp(min=1e-6).log() @ by_tilts).amax(1)
+    return Floor((level * (relative @ by_floor).clamp(1e-3, 1))[:, 0], tilt, windows)
 
 
 def _transform(blocks: Tensor, basis: Tensor) -> Tensor:
     """The separable transform ``(B, C, coefficients, windows)`` of every window of every block."""
-    spare = blocks.shape[2] - _SIDE
-    shifts = range(0, spare + 1, _STRIDE)
-    matrix = torch.stack([torch.nn.functional.pad(basis, (s, spare - s)) for s in shifts], 1).flatten(0, 1)
+    matrix = basis.flatten(0, 1)
     both = (matrix @ (matrix @ blocks).flatten(3)).unflatten(3, (len(basis), -1))
     return both.unflatten(2, (len(basis), -1)).transpose(3, 4).flatten(4).flatten(2, 3)
 
@@ -69,7 +63,46 @@ def _flattest(roughness: Tensor, whole: Tensor) -> Tensor:
     return whole * torch.sigmoid(16 * (limit - roughness))
 
 
-def _regress(values: Tensor, terms: list[Tensor], used: Tensor) -> Tensor:
-    """Least-squares coefficients ``(B, 1 + terms)`` of a constant and the terms."""
-    design = torch.stack([torch.ones_like(used), *terms]) * used
-    return values @ design.T @ torch.linalg.inv_ex(design @ design.T).inverse
+def _at_every_shift(basis: Tensor) -> Tensor:
+    """A window's basis ``(K, 8)`` at each of its places in a block, ``(K, places, 16)``."""
+    spare = BLOCK - _SIDE
+    return torch.stack([functional.pad(basis, (s, spare - s)) for s in range(0, spare + 1, _STRIDE)], 1)
+
+
+@constant
+def _cosines() -> Tensor:
+    index = torch.arange(_SIDE, dtype=torch.float64)
+    cosines = (index[:, None] * (index + 0.5) * (math.pi / _SIDE)).cos() * math.sqrt(2 / _SIDE)
+    return _at_every_shift(torch.where(index[:, None] == 0, _SIDE**-0.5, cosines))
+
+
+@constant
+def _sums() -> Tensor:
+    return _at_every_shift(torch.ones(1, _SIDE))
+
+
+def _frequencies() -> tuple[Tensor, Tensor]:
+    index = torch.arange(_SIDE**2, dtype=torch.float64)
+    return index // _SIDE, index % _SIDE
+
+
+@constant
+def _low_band() -> Tensor:
+    order = torch.add(*_frequencies())
+    return (order > 0) & (order < _SIDE - 1)
+
+
+@constant
+def _fits() -> Tensor:
+    """Least-squares weights ``(64, 4)`` on the high band: of its mean, its two tilts, and its floor."""
+    high = (torch.add(*_frequencies()) >= _SIDE - 1).double()
+    down, across = (index * (math.pi / _SIDE) for index in _frequencies())
+
+    def regress(*terms: Tensor) -> Tensor:
+        design = torch.stack([torch.ones_like(high), *terms]) * high
+        return design.T @ torch.linalg.inv_ex(design @ design.T).inverse
+
+    # Weak correlation r multiplies the spectrum by 1 + 2 r cos(angle) along its axis.
+    tilts = regress(2 * down.cos(), 2 * across.cos())[:, 1:]
+    edges = down.hypot(across).clamp(min=1) ** -_EDGE_DECAY
+    return torch.cat([regress(), tilts, regress(edges)[:, :1]], 1)
