@@ -1,6 +1,7 @@
 """sartorch info"""
 
 import json
+from math import log10
 from typing import Annotated, Any
 
 import typer
@@ -33,7 +34,7 @@ def command(
         typer.Option("--check", help="Run every kernel against torch on the device, and time the default."),
     ] = False,
 ) -> None:
-    """Show a scene's format, size, channels, units, looks, correlation and nodata, and the back end.
+    """Show a scene's format, size, channels, units, looks, noise floor and nodata, and the back end.
 
     Example: sartorch info scene.tif
     """
@@ -62,11 +63,27 @@ def _check(device: str | None, as_json: bool) -> None:
         raise typer.Exit(1)
 
 
+def _looks(looks: float | None, span: list[float]) -> str:
+    if not looks:
+        return "no data"
+    return f"{looks:.2f}" + f" ({span[0]:.1f} to {span[1]:.1f} by place)" * (span[1] > 1.05 * span[0])
+
+
+def _floor(floor: float | None) -> str:
+    if floor is None:
+        return "no data"
+    return f"{floor:.3g} ({10 * log10(floor):.1f} dB) was subtracted" if floor > 0 else "none found"
+
+
 def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
     content = facts["content"] if facts["content"] == "intensity" else f"{facts['content']} matrices"
     grid = "a transform" if facts["transform"] else f"{facts['gcps']} GCPs" if facts["gcps"] else "none"
     correlation = facts["correlation"]
     about = "" if facts["nodata_share_is_exact"] else "about "
+    given = {
+        name: "; the product's own table is used" * (name in facts["product_gives"])
+        for name in ("looks", "noise")
+    }
     rows = [
         ("path", facts["path"]),
         ("format", facts["format"]),
@@ -74,7 +91,11 @@ def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("content", content + ", from single-look complex data" * facts["single_look"]),
         ("channels", ", ".join(facts["channels"])),
         ("units", f"{facts['units']} ({facts['units_reason']})"),
-        ("looks", ", ".join(f"{looks:.2f}" if looks else "no data" for looks in facts["looks_by_band"])),
+        (
+            "looks",
+            ", ".join(map(_looks, facts["looks_by_band"], facts["looks_range_by_band"])) + given["looks"],
+        ),
+        ("noise floor", ", ".join(map(_floor, facts["noise_floor_by_band"])) + given["noise"]),
         ("correlation", "{:.2f} down, {:.2f} across".format(*correlation) if correlation else "no data"),
         ("nodata", f"{about}{facts['nodata_share']:.1%}"),
         ("grid", f"{grid} in {facts['crs']}" if facts["crs"] else grid),

@@ -17,6 +17,8 @@ from .scene import matrix_channels, numbered_channels
 Bands = Mapping[int, Band]
 Values = Mapping[int, np.ndarray]
 
+_STRIP_BYTES = 2**19
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -92,15 +94,36 @@ def assemble_matrices(elements: Sequence[Element], planes: Sequence[np.ndarray])
     dimension = max(element.column for element in elements) + 1
     dtype = np.result_type(planes[0], np.complex64)
     matrices = np.zeros((*planes[0].shape, dimension, dimension), dtype)
-    for (_, row, column, part), plane in zip(elements, planes, strict=True):
-        upper, lower = matrices[..., row, column], matrices[..., column, row]
-        if part == "imag":
-            upper.imag, lower.imag = plane, -plane
-        else:
-            upper.real = lower.real = plane.real
-            if row != column and not part:
-                upper.imag, lower.imag = plane.imag, -plane.imag
+    for rows in _strips(matrices):
+        for (_, row, column, part), whole in zip(elements, planes, strict=True):
+            upper, lower, plane = (
+                matrices[rows, ..., row, column],
+                matrices[rows, ..., column, row],
+                whole[rows],
+            )
+            if part == "imag":
+                upper.imag, lower.imag = plane, -plane
+            else:
+                upper.real = lower.real = plane.real
+                if row != column and not part:
+                    upper.imag, lower.imag = plane.imag, -plane.imag
     return matrices
+
+
+def split_matrices(elements: Sequence[Element], matrices: np.ndarray) -> np.ndarray:
+    """The real planes (N, h, w) of matrices (h, w, D, D)."""
+    planes = np.empty((len(elements), *matrices.shape[:2]), matrices.real.dtype)
+    for rows in _strips(matrices):
+        for (_, row, column, part), plane in zip(elements, planes, strict=True):
+            entry = matrices[rows, :, row, column]
+            plane[rows] = entry.imag if part == "imag" else entry.real
+    return planes
+
+
+def _strips(matrices: np.ndarray) -> list[slice]:
+    """Runs of rows that stay in the processor's cache while each element is visited in turn."""
+    step = max(_STRIP_BYTES * len(matrices) // max(matrices.nbytes, 1), 1)
+    return [slice(start, start + step) for start in range(0, len(matrices), step)]
 
 
 def find_layout(bands: Bands, sample: Values, ancillary: Collection[int] = ()) -> Layout:

@@ -16,6 +16,7 @@ from typing import IO, TYPE_CHECKING, Any, ClassVar, Self
 from urllib.parse import unquote
 
 _ARCHIVES = {".zip": "zip", ".tar": "tar", ".tar.gz": "tar", ".tgz": "tar"}
+_PACKED = re.compile(r"\.(zip|tar|tgz|gz)([/\\]|$)", re.IGNORECASE)
 _BUCKETS = ("s3", "gs", "az")
 _WEB = re.compile(r"\b(https?|ftp):/+(?:([^/]*@))?([^?#}]*)(\?[^#}]*)?(?:#[^}]*)?", re.IGNORECASE)
 _SCHEME = re.compile(rf"(https?|ftp|{'|'.join(_BUCKETS)}):/+", re.IGNORECASE)
@@ -43,6 +44,8 @@ def as_source(given: str | os.PathLike[str]) -> Path:
         if web := _WEB.search(text):
             secrets = web[2] or "", web[4] or ""
             text = f"{text[: web.start()]}{web[1].lower()}://{web[3]}{text[web.end() :]}"
+    elif not _PACKED.search(text):
+        return given if isinstance(given, Path) else Path(text)
     path = _virtual_path(text, secrets)
     return path if is_virtual(path) else Path(text)
 

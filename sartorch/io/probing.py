@@ -9,12 +9,11 @@ import numpy as np
 from sartorch.tiling import Window, covering_windows, spread_windows
 
 from . import nodata
-from .raster import Band, Raster
+from .raster import WHOLE_VALUES, Band, Raster
 
 Probes = dict[Window, dict[int, np.ndarray]]
 
 _SIZE = 128
-_VALUES = 2**21
 #: What a sample may decompress.
 _DECODED_BYTES = 2**28
 
@@ -33,9 +32,9 @@ def probe(raster: Raster, bands: Mapping[int, Band]) -> Probes:
             for i, x in stored.items()
         )
 
-    if shape[0] * shape[1] * len(indexes) <= _VALUES:
+    if shape[0] * shape[1] * len(indexes) <= WHOLE_VALUES:
         return {Window.whole(shape): read(Window.whole(shape))}
-    count = int(np.clip(_VALUES // (_SIZE**2 * len(indexes)), 4, 64))
+    count = int(np.clip(WHOLE_VALUES // (_SIZE**2 * len(indexes)), 4, 64))
     probes = {window: read(window) for window in cheap_windows(raster, _SIZE, count)}
     found = sum(map(count_data, probes.values()))
     side = 512 if len(indexes) <= 16 else _SIZE

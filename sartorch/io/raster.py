@@ -22,6 +22,8 @@ MAX_BANDS = 1024
 MAX_DIMENSION = 12
 #: The most that is read in one piece: a compressed block, or an array in an .npz or .mat file.
 MAX_PIECE_BYTES = 4 * 2**30
+#: A raster of up to so many values is its own sample.
+WHOLE_VALUES = 2**21
 #: Types that ENVI or netCDF lack.
 _WIDER = {"int8": "int16", "float16": "float32"}
 

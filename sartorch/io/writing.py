@@ -17,6 +17,7 @@ from . import record
 from .atomic import atomic_output
 from .formats import choose_format, sink_class
 from .georeference import Georeference
+from .layout import split_matrices
 from .raster import RasterSpec, Sink
 from .scene import Metadata, Scene, Storage, as_pixels, numbered_channels
 from .units import check_units, from_power
@@ -243,16 +244,14 @@ def _split(
     """The planes that are power, and those that are cross terms, by name."""
     if basis is None:
         return dict(zip(channels, pixels, strict=True)), {}
-    absent = ~np.isfinite(sum(pixels[..., index, index].real for index in range(len(channels))))
-    has_gaps = absent.any()
-    power: dict[str, np.ndarray] = {}
-    cross: dict[str, np.ndarray] = {}
-    for element in matrix_elements(basis, len(channels)):
-        entry = pixels[..., element.row, element.column]
-        plane = entry.imag if element.part == "imag" else entry.real
-        plane = np.where(absent, np.nan, plane) if has_gaps else plane
-        (cross if element.part else power)[element.name] = plane
-    return power, cross
+    elements = matrix_elements(basis, len(channels))
+    planes = split_matrices(elements, pixels)
+    power = {element.name: plane for element, plane in zip(elements, planes, strict=True) if not element.part}
+    if (absent := ~np.isfinite(sum(power.values()))).any():
+        planes[:, absent] = np.nan
+    return power, {
+        element.name: plane for element, plane in zip(elements, planes, strict=True) if element.part
+    }
 
 
 def _as_stored(plane: np.ndarray, spec: RasterSpec) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a scene is, as `sartorch info` tells it."""
 
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,15 +12,14 @@ from sartorch.io.reading import ReadOptions, SceneReader, Source, open_scene
 from sartorch.io.scene import Scene
 from sartorch.kernels.backend import backend_name
 from sartorch.pipeline.sampling import sample_scene
-from sartorch.speckle.conditioning import typical_power
-from sartorch.speckle.estimation.correlation import estimate_correlation
-from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_planes
+from sartorch.speckle.noise import estimate_noise, local_looks
 from sartorch.tasks.arrays import choose_device
 from sartorch.tiling import Window, covering_windows
 
 DESCRIPTION_VERSION = 1
 _COUNTED_VALUES = 2**26
+_LOOKS_QUANTILES = (0.02, 0.98)
 _SIDE, _GAP = 128, 16
 
 
@@ -31,7 +30,7 @@ def describe(source: Source, options: ReadOptions | None = None, device: str | N
         metadata = reader.metadata
         speckle = _speckle(_sample(reader).in_basis("C"))
         share, is_exact = _nodata_share(reader)
-    measured = [band for band in speckle if band]
+    measured = [[band.looks, *band.correlation] for band in speckle if band]
     looks, *correlation = np.median(measured, axis=0).round(3).tolist() if measured else [None]
     fill = metadata.nodata
     return {
@@ -45,7 +44,14 @@ def describe(source: Source, options: ReadOptions | None = None, device: str | N
         "units": metadata.units,
         "units_reason": metadata.units_reason,
         "looks": looks,
-        "looks_by_band": [round(band[0], 3) if band else None for band in speckle],
+        "looks_by_band": [round(band.looks, 3) if band else None for band in speckle],
+        "looks_range_by_band": [
+            [round(x, 3) for x in band.looks_range] if band else None for band in speckle
+        ],
+        "noise_floor_by_band": [float(f"{band.floor:.4g}") if band else None for band in speckle],
+        "product_gives": [
+            name for name, has in (("looks", reader.has_looks), ("noise", reader.has_noise)) if has
+        ],
         "correlation": correlation or None,
         "nodata_share": round(share, 6),
         "nodata_share_is_exact": is_exact,
@@ -76,16 +82,26 @@ def _sample(reader: SceneReader) -> Scene:
     return Scene(mosaic, reader.metadata)
 
 
-def _speckle(sample: Scene) -> list[list[float]]:
-    """Looks, and correlation down and across, of each band or of the matrices; [] with no data."""
-    found: list[list[float]] = []
+class _Speckle(NamedTuple):
+    looks: float
+    correlation: list[float]
+    looks_range: list[float]
+    floor: float
+
+
+def _speckle(sample: Scene) -> list[_Speckle | None]:
+    """That of each band or of the matrices; None where there is no data."""
+    found: list[_Speckle | None] = []
     for image in [sample.pixels] if sample.is_covariance else sample.pixels:
         planes, mask = as_planes(torch.from_numpy(np.ascontiguousarray(image)))
         if not mask.any():
-            found.append([])
+            found.append(None)
             continue
-        planes = planes / typical_power(planes, mask)
-        found.append([float(estimate_looks(planes, mask)), *estimate_correlation(planes, mask)[0].tolist()])
+        noise = estimate_noise(planes, mask)
+        local = np.quantile(local_looks(planes, mask, noise)[mask].numpy(), _LOOKS_QUANTILES)
+        found.append(
+            _Speckle(float(noise.looks), noise.correlation[0].tolist(), local.tolist(), float(noise.floor))
+        )
     return found
 
 

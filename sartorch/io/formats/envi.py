@@ -147,7 +147,7 @@ class EnviSink(Sink):
         self._array.allocate()
 
     def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
-        self._array.write(window, np.asarray(planes), row_axis=1)
+        self._array.write(window, planes[0] if len(planes) == 1 else np.stack(planes), row_axis=1)
 
     def finish(self) -> None:
         spec = self.spec

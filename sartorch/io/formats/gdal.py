@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from sartorch.tiling import Window, spread_windows
 from ..gdal_support import GDAL_ERRORS, as_gdal_window, environment, opening, reserve_cache, root_cause
 from ..georeference import ControlPoint, Georeference
 from ..paths import gdal_name, is_virtual
-from ..raster import MAX_BANDS, MAX_PIECE_BYTES, Band, Raster, Stack
+from ..raster import MAX_BANDS, MAX_PIECE_BYTES, WHOLE_VALUES, Band, Raster, Stack
 from ..scene import Storage
 from . import snap, tiff_directory
 from .text import SELF_DESCRIBING
@@ -172,7 +173,8 @@ class GdalRaster(Raster):
         reserve_cache(min(2 * height * width * self.pixel_bytes, MAX_PIECE_BYTES))
         if source.compression or source.driver != "GTiff" or is_virtual(self.path):
             self.block = height, width
-        for number in {1, source.count}:
+        # A small file is read whole before any work begins.
+        for number in {1, source.count} if prod(self.shape) * source.count > WHOLE_VALUES else ():
             for row, column in ((0, 0), (self.shape[0] - 1, self.shape[1] - 1)):
                 try:
                     source.read(number, window=as_gdal_window(Window(row, column, 1, 1)))

@@ -1,8 +1,11 @@
 """Uncompressed arrays in files, read and written by windows."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from io import FileIO
+from itertools import count
 from math import prod
 from pathlib import Path
 from typing import IO, Literal
@@ -88,11 +91,21 @@ class RawArray:
             prod(self.shape[:row_axis]), 1 if window.width == width else window.height, -1
         )
         # Plain writes report a full disk as an error, where a memory map would crash.
-        with self.path.open("r+b") as stream:
+        with self.path.open("r+b", buffering=0) as stream:
             for index, plane in enumerate(planes):
-                for row, line in enumerate(plane, start=index * height + window.row):
-                    stream.seek(self.offset + (row * width + window.column) * pixel)
-                    stream.write(line.data)
+                start = self.offset + ((index * height + window.row) * width + window.column) * pixel
+                for offset, line in zip(count(start, width * pixel), plane.view(np.uint8)):
+                    _write_at(stream, line.data, offset)
+
+
+def _write_at(stream: FileIO, content: memoryview, offset: int) -> None:
+    while content:
+        if hasattr(os, "pwrite"):  # One call to the system, in place of two.
+            written = os.pwrite(stream.fileno(), content, offset)
+        else:
+            stream.seek(offset)
+            written = stream.write(content)
+        content, offset = content[written:], offset + written
 
 
 class RawRaster(Raster):
