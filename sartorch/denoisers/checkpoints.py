@@ -22,6 +22,7 @@ from sartorch import denoisers
 from sartorch.denoisers.descriptions import Lookup, UnknownArchitecture, architectures, build, describe
 from sartorch.denoisers.layout import use_channels_last
 from sartorch.files import atomic_output
+from sartorch.kernels.tracing import untransformed
 
 FORMAT_VERSION = 1
 File = str | os.PathLike[str]
@@ -73,7 +74,7 @@ def load(path: File, into: nn.Module | None = None, *, classes: Iterable[Any] = 
 def read(path: File, weights: bool = True) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A file's description and, if asked, its tensors."""
     try:
-        with safe_open(path, "pt") as file:
+        with untransformed(), safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})["sartorch"])
             version = description["format_version"]
             tensors = {name: file.get_tensor(name) for name in file.keys() if weights}  # noqa: SIM118
@@ -123,9 +124,10 @@ def lookup_in(packages: Iterable[Any], classes: Iterable[Any]) -> Lookup:
 
 @contextmanager
 def explained(path: File) -> Iterator[None]:
-    """Turn whatever a bad description or bad weights raise into one line."""
+    """Build modules in here: whatever a bad description or bad weights raise becomes one line."""
     try:
-        yield
+        with untransformed():
+            yield
     except UnknownArchitecture as error:
         module, _, name = str(error).rpartition(".")
         if module.startswith("sartorch."):

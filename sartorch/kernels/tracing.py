@@ -1,10 +1,18 @@
 """What code may do with a tensor under ``torch.compile``, ``torch.func`` and fake tensors."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import wraps
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_transformed() -> bool:
@@ -15,6 +23,24 @@ def is_transformed() -> bool:
 def is_plain_call() -> bool:
     """Whether code runs as written: neither compiled nor transformed. Shortcuts in place need that."""
     return not (torch.compiler.is_compiling() or is_transformed())
+
+
+def untransformed() -> AbstractContextManager[Any]:
+    """Step outside ``torch.func``, which forbids what building and moving a module do, and random numbers."""
+    return temporarily_clear_interpreter_stack()
+
+
+def constant(function: Function) -> Function:
+    """Mark a function of plain values, whose result is a constant to the compiler and to ``torch.func``."""
+
+    @wraps(function)
+    def outside(*arguments: Any) -> Any:
+        with untransformed():
+            return function(*arguments)
+
+    # What torch.compiler.assume_constant_result does, after seconds of importing the compiler.
+    outside._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return outside  # type: ignore[return-value]
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from sartorch.kernels.tracing import constant
+
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
 
@@ -27,7 +29,7 @@ def squared_norm(physics: "LinearPhysics", like: Tensor, iterations: int = 30) -
     The estimate approaches from below. Unlike deepinv's own, it has one value per item, and the same start
     for each, so that no image depends on its batch mates or on torch's seed.
     """
-    start = torch.randn(like.shape[1:], dtype=like.dtype, generator=torch.Generator().manual_seed(0))
+    start = _noise(tuple(like.shape[1:]), like.dtype)
     vector = start.to(like.device).expand_as(like).contiguous()
     length = energy(vector).sqrt()
     for _ in range(iterations):
@@ -35,3 +37,8 @@ def squared_norm(physics: "LinearPhysics", like: Tensor, iterations: int = 30) -
         vector = physics.A_adjoint(physics.A(unit))
         length = energy(vector).sqrt()
     return length
+
+
+@constant
+def _noise(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(0))

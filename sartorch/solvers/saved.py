@@ -81,4 +81,4 @@ def file_of(choice: Any) -> Path | None:
 
 
 def _is_solver(candidate: Any) -> bool:
-    return isinstance(candidate, Solver | Despeckler)
+    return isinstance(candidate, Solver | Despeckler | solvers.SeriesDespeckler | solvers.Quegan)

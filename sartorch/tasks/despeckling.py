@@ -12,6 +12,7 @@ from torch import nn
 
 from sartorch import checks, solvers
 from sartorch.denoisers.registry import DenoiserChoice
+from sartorch.kernels.tracing import untransformed
 from sartorch.solvers import saved
 from sartorch.solvers.despeckler import Despeckler
 from sartorch.speckle.fields import has_values
@@ -72,7 +73,7 @@ def make_series_despeckler(method: str = "mulog", denoiser: DenoiserChoice = Non
 @cache
 def _shipped(make: Callable[..., nn.Module], denoiser: str | None, device: torch.device) -> nn.Module:
     """Kept between calls, because loading it costs more than despeckling a small image."""
-    with torch.inference_mode(False):
+    with untransformed(), torch.inference_mode(False):
         return make("mulog", denoiser).to(device).eval().requires_grad_(False)
 
 
@@ -95,11 +96,13 @@ def _solve(
     options = {name: value for name, value in options.items() if value is not None and value is not False}
     if isinstance(options.get("noise"), np.ndarray):
         options["noise"] = to_tensor(options["noise"], tensor.device)
+    with untransformed():
+        solver.to(tensor.device)
     # A denoiser left in training mode could mix the images of a batch, and learn from them.
     training = [module for module in solver.modules() if module.training]
     try:
         with torch.set_grad_enabled(tensor.requires_grad and torch.is_grad_enabled()):
-            result = solver.to(tensor.device).eval()(tensor, looks, **options)
+            result = solver.eval()(tensor, looks, **options)
     finally:
         for module in training:
             module.training = True

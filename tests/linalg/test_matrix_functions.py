@@ -87,3 +87,21 @@ def test_gradcheck_and_gradgradcheck(hermitian, function, eigenvalues):
 def test_the_second_derivative_is_differentiable(hermitian):
     operands = [hermitian(2, eigenvalues=[1, 1]), hermitian(2), hermitian(2)]
     assert torch.autograd.gradcheck(linalg.expm_second_derivative, [x.requires_grad_() for x in operands])
+
+
+@pytest.mark.parametrize("exponent", [-1, -0.5, 0, 0.3, 2])
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_powers_agree_with_scipy_in_single_precision_at_any_scale(hermitian, exponent, scale, backend):
+    matrix = scale * hermitian(3)
+    expected = torch.from_numpy(scipy.linalg.fractional_matrix_power(matrix.numpy(), exponent)).cdouble()
+    assert (linalg.powm(matrix.cfloat(), exponent) - expected).norm() < 1e-5 * expected.norm()
+
+
+def test_the_inverse_root_whitens_and_each_matrix_may_have_its_own_exponent(hermitian):
+    matrices = hermitian(4, 2)
+    root = linalg.invsqrtm(matrices)
+    torch.testing.assert_close(root @ matrices @ root, torch.eye(4).expand(2, 4, 4).cdouble())
+    expected = torch.stack([root[0], matrices[1] @ matrices[1]])
+    torch.testing.assert_close(linalg.powm(matrices, torch.tensor([-0.5, 2])), expected)
+    with pytest.raises(ValueError, match="exponent"):
+        linalg.powm(matrices, 1j)

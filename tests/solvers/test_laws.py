@@ -60,7 +60,7 @@ def test_batch_mates_and_earlier_calls_do_not_matter(despeckle, size):
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_a_nan_stays_nan_and_spoils_no_other(despeckle, size):
+def test_a_nan_stays_nan_and_spoils_no_other(despeckle, size, request):
     noisy = scene(size)
     holed = noisy.clone()
     holed[4, 5, 0, 0] = torch.nan
@@ -68,7 +68,12 @@ def test_a_nan_stays_nan_and_spoils_no_other(despeckle, size):
     assert clean[4, 5].isnan().all()
     assert clean.isfinite().all((-2, -1)).sum() == 26 * 35 - 1
     change = torch.einsum("...ii", clean).real / torch.einsum("...ii", despeckle(noisy)).real
-    assert change.log().abs().nanmedian() < 0.02
+    change = change.log().abs()
+    assert change.nanmedian() < 0.02
+    # Beside the hole, refined Lee may pick another of its half windows.
+    near = 0.6 if "refined-lee" in request.node.name else 0.15
+    assert change[:8, :9].nan_to_num().max() < near
+    assert max(change[8:].max(), change[:, 9:].max()) < 0.1
 
 
 def test_dark_and_indefinite_pixels_are_repaired(despeckle):

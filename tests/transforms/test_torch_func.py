@@ -5,7 +5,18 @@ import torch
 from torch import func
 from torch.autograd import forward_ad
 
-from sartorch import ForwardBackward, MuLoG, SplitBregman, WisTV, denoisers, linalg, prox, solvers, speckle
+from sartorch import (
+    ForwardBackward,
+    MuLoG,
+    SplitBregman,
+    WisTV,
+    denoisers,
+    despeckle,
+    linalg,
+    prox,
+    solvers,
+    speckle,
+)
 from sartorch.linalg import pack, unpack
 from sartorch.operators import BlurDecimate
 
@@ -51,7 +62,7 @@ OPS = {
     "wishart with a metric": lambda x: wishart(x, full_metric=True),
     "l1": lambda x: prox.L1(0.2).prox(x),
     "gmc": lambda x: prox.GMC(0.2).prox(x),
-    "subbands": lambda x: prox.OnSubbands(prox.Cauchy(margin=3), levels=1).prox(x),
+    "subbands": prox.OnSubbands(prox.Cauchy(margin=3), levels=1).prox,
 }
 
 
@@ -65,6 +76,7 @@ DESPECKLERS = {
     "mulog": lambda: MuLoG(denoisers.TV(iterations=3), 2),
     "mulog, dncnn": lambda: trained(MuLoG(denoisers.DnCNN(3, 2), 2, tied=False)),
     "mulog, speckle net": lambda: trained(MuLoG(denoisers.SpeckleNet(2, [4, 4]))),
+    "mulog, informed": lambda: trained(MuLoG(denoisers.SpeckleNet(2, [4], informed=True))),
     "split bregman": lambda: SplitBregman(iterations=2, inner_iterations=2),
     "wistv": lambda: WisTV(0.5, normalisation="sigmoid", iterations=2),
     "refined lee": lambda: solvers.RefinedLee(3),
@@ -169,6 +181,29 @@ def test_an_inverse_solver_is_right_under_every_transform(name):
     check_jacobians(f, y, *check_first_order(f, y))
 
 
+@pytest.mark.parametrize("guided", [True, False], ids=["guided", "quegan"])
+def test_a_series_is_right_under_every_transform(guided):
+    network = denoisers.SpeckleNet(1, [4], informed=True)
+    solver = trained(solvers.SeriesDespeckler(network)).double() if guided else solvers.Quegan(3)
+    dates = speckle.simulate(torch.ones(3, 8, 8).double(), 2, seed=0)
+    calibration = solver.calibrate(dates, 2)
+    check_first_order(lambda x: solver(x, calibration=calibration), dates)
+
+
+def test_weights_load_and_norms_are_found_inside_a_transform():
+    images = speckle.simulate(torch.ones(2, 12, 12), 2, seed=0)
+    for f in (
+        lambda x: despeckle(x, 2, denoiser="dncnn"),
+        lambda x: ForwardBackward(iterations=2)(x[None, None], BlurDecimate()),
+    ):
+        torch.testing.assert_close(
+            func.vmap(f)(images), torch.stack([f(x) for x in images]), rtol=1e-4, atol=1e-4
+        )
+    # Scaling the image scales the result.
+    value, tangent = func.jvp(lambda x: despeckle(x, 2), (images,), (images,))
+    torch.testing.assert_close(tangent, value, rtol=1e-3, atol=0)
+
+
 def test_each_image_has_its_own_gradient_to_the_weights():
     solver, images = DESPECKLERS["mulog, dncnn"](), speckle.simulate(torch.ones(2, 8, 8), 2, seed=0)
 
@@ -181,14 +216,14 @@ def test_each_image_has_its_own_gradient_to_the_weights():
         torch.testing.assert_close(found[name][1], parameter.grad, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in OPS if name != "subbands"])
+@pytest.mark.parametrize("name", OPS)
 def test_an_op_compiles_whole(name, backend):
     torch.compiler.reset()
     x = planes(2)
     torch.testing.assert_close(torch.compile(OPS[name], fullgraph=True, backend="eager")(x), OPS[name](x))
 
 
-@pytest.mark.parametrize("name", ["mulog, speckle net", "mulog, dncnn", "split bregman", "wistv", "boxcar"])
+@pytest.mark.parametrize("name", ["mulog, informed", "mulog, dncnn", "split bregman", "wistv", "boxcar"])
 def test_a_calibrated_despeckler_compiles_whole(name):
     torch.compiler.reset()
     solver, field = DESPECKLERS[name](), unpack(planes(2, 8, 8).float())

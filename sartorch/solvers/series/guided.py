@@ -47,6 +47,10 @@ class SeriesDespeckler(nn.Module):
     def denoiser(self) -> Any:
         return self.solver.denoiser
 
+    def settings(self) -> dict[str, Any]:
+        """The arguments that are not attributes of the same name, for saving."""
+        return {"denoiser": self.solver}
+
     def forward(
         self,
         stack: Tensor,
