@@ -89,7 +89,7 @@ def _shape(size: str | None) -> tuple[int, int]:
 
 
 def _made_up(kind: str, shape: tuple[int, int], photo: Path | None, generator: "Generator") -> "Tensor":
-    from sartorch.speckle import scenes
+    from sartorch.speckle.simulation import scenes
 
     if kind in ("insar", "polinsar"):
         return (scenes.insar_scene if kind == "insar" else scenes.polinsar_scene)(shape, generator)

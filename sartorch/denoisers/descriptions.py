@@ -28,7 +28,8 @@ def describe(module: Any, known: Mapping[str, Mapping[str, Any]] | None = None) 
     if not isinstance(module, nn.Module):
         return {"architecture": path}
     ours = path.startswith("sartorch.")
-    given = {**(known or {}).get(path, {}), **(module.settings() if hasattr(module, "settings") else {})}
+    settings: Any = getattr(module, "settings", None)
+    given = {**(known or {}).get(path, {}), **(settings() if callable(settings) else {})}
     arguments = {}
     for name in _parameters(kind):
         if name in given or hasattr(module, name):

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from importlib import import_module, metadata
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,16 +37,16 @@ def parse(choice: Any, group: str) -> Named | None:
 def import_target(target: str) -> Any:
     """Import ``pkg.module:Class``, from the installed packages or else from the working folder."""
     module, _, name = target.partition(":")
-    folder = str(Path.cwd())
-    sys.path.append(folder)
+    top = module.partition(".")[0]
+    if PathFinder.find_spec(top, [folder := str(Path.cwd())]) and folder not in sys.path:
+        # It stays there, so that worker processes find the class too.
+        sys.path.append(folder)
     try:
         found = import_module(module)
         for part in name.split("."):
             found = getattr(found, part)
     except (ImportError, AttributeError, SyntaxError) as error:
         raise ValueError(f"cannot import {target}: {error}") from None
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
     if not callable(found):
         raise ValueError(f"{target} is no class or function")
     return found

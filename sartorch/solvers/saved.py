@@ -68,7 +68,7 @@ def around_denoiser(denoiser: Any) -> nn.Module | None:
     except checkpoints.NotACheckpoint:
         return None
     outermost = [name.rpartition(".")[2] for name in architectures(description.get("model"))[:1]]
-    holds_one = "solver" in description or any(name in solvers.__all__ for name in outermost)
+    holds_one = "solver" in description or any(name in dir(solvers) for name in outermost)
     return registry.load_named(named, load) if holds_one else None
 
 

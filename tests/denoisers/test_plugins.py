@@ -35,6 +35,7 @@ def lab(tmp_path, monkeypatch):
     """Makes objects of a module in the working folder, and leaves that module not imported."""
     (tmp_path / "lab_models.py").write_text(SOURCE)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
     namespace = {"__name__": "lab_models"}
     exec(SOURCE, namespace)
     yield namespace

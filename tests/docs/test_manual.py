@@ -10,6 +10,7 @@ from pathlib import Path
 import nbformat
 import pytest
 import typer.main
+from hydra._internal.utils import get_args_parser
 from nbclient import NotebookClient
 
 from sartorch.cli._app import build_app
@@ -47,6 +48,8 @@ def test_the_commands_and_options_in_shell_blocks_exist():
     assert len(calls) > 10
     for _, name, *words in calls:
         known = {flag for option in commands[name].params for flag in option.opts + option.secondary_opts}
+        if name == "train":
+            known |= set(get_args_parser()._option_string_actions)
         assert {word.split("=")[0] for word in words if word.startswith("--")} <= known
 
 
