@@ -1,5 +1,6 @@
 """From Hydra's configs to a running job."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -55,6 +56,8 @@ def run(config: DictConfig) -> Any:
     """Seed, then call the job that the experiment names."""
     from lightning import seed_everything
 
+    # It has a handler of its own, and Hydra's would print each line again.
+    logging.getLogger("lightning").propagate = False
     _refuse_unused_settings(config)
     for node in _targets(config):
         node._target_ = _located(node._target_)

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.linalg.decomposition import eigh
 from sartorch.linalg.packing import dimension, pack, unpack
 from sartorch.metrics.inputs import Image, as_image, as_pair, intensities, pixels
@@ -21,8 +22,7 @@ _LEXICOGRAPHIC_TO_PAULI = ((_HALF, 0, _HALF), (_HALF, 0, -_HALF), (0, 1, 0))
 def change_basis(planes: Tensor, source: str, target: str) -> Tensor:
     """Quad-pol planes ``(B, 9, H, W)`` in another of the :data:`BASES`."""
     for basis in (source, target):
-        if basis not in BASES:
-            raise ValueError(f"unknown basis {basis!r}; choose from {', '.join(BASES)}")
+        checks.one_of("basis", basis, BASES)
     if dimension(planes) != 3:
         raise ValueError(f"this needs quad-pol 3x3 matrices, not D={dimension(planes)}")
     if source == target:

@@ -41,7 +41,7 @@ def make_despeckler(method: Method = "mulog", denoiser: DenoiserChoice = None) -
             f"unknown method {method!r}; choose from {', '.join(METHODS)}, or give a solver's file"
         )
     if not isinstance(solver, Despeckler):
-        raise ValueError(f"{type(solver).__name__} does not despeckle; it suits superres and form")
+        raise ValueError(f"{type(solver).__name__} does not despeckle; it suits superres")
     return solver
 
 

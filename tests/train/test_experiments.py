@@ -38,8 +38,11 @@ def test_every_experiment_leaves_results_that_can_be_used(name, tmp_path):
     for picture in tmp_path.rglob("*.png"):
         assert imread(picture).std() > 0
     if not (tmp_path / "weights.safetensors").exists():
-        files = [path for path in tmp_path.iterdir() if path.suffix in (".md", ".csv", ".json")]
+        files = [path for path in tmp_path.rglob("*") if path.suffix in (".md", ".csv", ".json")]
         assert files and all(re.search(r"\d\.\d", path.read_text("utf-8")) for path in files)
+        for table in tmp_path.rglob("table.json"):
+            rows = json.loads(table.read_text("utf-8"))["rows"]
+            assert rows and all(any(isinstance(x, float) for x in row.values()) for row in rows)
         return
     image = speckle.simulate(torch.ones(24, 24), 2, seed=0)
     if "superres" in name:

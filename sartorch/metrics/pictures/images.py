@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sartorch import checks
 from sartorch.linalg.packing import dimension, pack, trace, unpack
 from sartorch.metrics.inputs import Image, as_image, intensities
 from sartorch.metrics.polarimetry import change_basis, correlation_coefficients
@@ -32,8 +33,7 @@ def picture(
     pair: Pair | None = None,
 ) -> np.ndarray:
     """A picture of one of the :data:`KINDS`. ``auto`` is ``pauli`` for matrices, else ``intensity``."""
-    if kind not in KINDS:
-        raise ValueError(f"unknown kind of picture {kind!r}; choose from {', '.join(KINDS)}")
+    checks.one_of("kind of picture", kind, KINDS)
     if kind == "auto":
         kind = "pauli" if dimension(_one_image(image)[0]) > 1 else "intensity"
     if kind == "intensity":
