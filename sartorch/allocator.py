@@ -32,6 +32,12 @@ def keeping_freed_memory() -> Iterator[None]:
         _count(-1)
 
 
+def release_freed_memory() -> None:
+    """Hand freed pages back now, those of other threads too."""
+    if library := _glibc():
+        library.malloc_trim(0)
+
+
 def _count(change: int) -> None:
     global _users
     with _lock:
@@ -41,7 +47,7 @@ def _count(change: int) -> None:
         for parameter, value in (_KEEPING if _users else _USUAL).items():
             library.mallopt(parameter, value)
         if not _users:
-            library.malloc_trim(0)
+            release_freed_memory()
 
 
 @cache

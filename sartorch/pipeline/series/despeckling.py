@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from sartorch.allocator import release_freed_memory
 from sartorch.io.atomic import check_output
 from sartorch.io.basis import change_basis
 from sartorch.io.formats import natural_format, result_name
@@ -91,6 +92,7 @@ class StackSolver:
 
     @torch.no_grad()
     def _solve(self, tile: Patch) -> tuple[np.ndarray, ...]:
+        release_freed_memory()  # Reading hundreds of files, and the last tile, leave holes that fit nothing.
         if has_data(tile.pixels).any():
             device = choose_device(self.device)
             parts = [upload(part, device) for part in tile]
