@@ -17,3 +17,4 @@ from .total_variation import TV as TV
 from .unrolled import Context as Context
 from .unrolled import StagedDenoiser as StagedDenoiser
 from .unrolled import Unrolled as Unrolled
+from .sharpener import Sharpener as Sharpener
