@@ -14,7 +14,7 @@ import torch
 from scipy.io import loadmat
 
 from benchmarks.timing import best_time
-from sartorch import despeckle, detect_wakes, form_image, super_resolve
+from sartorch import despeckle, detect_wakes, form_image, io, super_resolve
 from sartorch.io.phase_history import read_phase_history
 from sartorch.metrics import power_ratio, psnr, smse
 from sartorch.metrics.inverse_figures import wake_scores
@@ -53,6 +53,33 @@ def formation() -> None:
         1e9 if sys.platform == "darwin" else 1e9 / 1024
     )
     print(f"Cauchy reconstruction: {seconds:.1f} s; peak memory of this process: {peak:.2f} GB")
+
+
+def sidelobes() -> None:
+    history = read_phase_history(_data("gotcha/pass1/HH"))
+    plain, ours = (np.abs(form_image(history, penalty=name)) ** 2 for name in (None, "cauchy"))
+    row, column = np.unravel_index(plain.argmax(), plain.shape)
+    steps = np.r_[-40:-2, 3:41]
+    figures = {
+        "median pixel": np.median,
+        "brightest target": np.max,
+        "its range sidelobes": lambda power: power[row, column + steps].mean(),
+        "its azimuth sidelobes": lambda power: power[row + steps, column].mean(),
+    }
+    for name, figure in figures.items():
+        print(f"{name}: {10 * np.log10(figure(ours) / figure(plain)):+.1f} dB against back-projection")
+
+
+def products() -> None:
+    """Scenes as they are, in amplitude. Edges are the steepest hundredth of the gradients."""
+    files = ("s1-sen1floods11/*S1Hand.tif", "s1-opera-dualpol-stack/*20211119T*VV.tif")
+    real = {name: torch.from_numpy(io.read(next(_data("").glob(name))).pixels[0]).sqrt() for name in files}
+    for name, image in (_scenes() | real).items():
+        fine = super_resolve(image, units="amplitude", grid="footprint")
+        smooth = bicubic(image[None, None], BlurDecimate(grid="footprint"))[0, 0]
+        ours, theirs = (torch.hypot(*torch.gradient(x)).nanquantile(0.99) for x in (fine, smooth))
+        power = fine.square().nanmean() / image.square().nanmean()
+        print(f"{name}: mean power x{power:.3f}, edges x{ours / theirs:.2f} of bicubic's")
 
 
 def superres() -> None:
@@ -97,7 +124,9 @@ def _scenes() -> dict[str, torch.Tensor]:
 
 
 def main() -> None:
-    topics = {topic.__name__: topic for topic in (formation, superres, despeckling, wakes)}
+    topics = {
+        topic.__name__: topic for topic in (formation, sidelobes, superres, products, despeckling, wakes)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("topics", nargs="*", metavar="TOPIC", help=f"{', '.join(topics)}; by default all")
     chosen = parser.parse_args().topics or list(topics)

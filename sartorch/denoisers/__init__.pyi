@@ -12,9 +12,9 @@ from .checkpoints import save as save
 from .networks import DnCNN as DnCNN
 from .networks import DRUNet as DRUNet
 from .registry import resolve as resolve
+from .sharpener import Sharpener as Sharpener
 from .speckle_net import SpeckleNet as SpeckleNet
 from .total_variation import TV as TV
 from .unrolled import Context as Context
 from .unrolled import StagedDenoiser as StagedDenoiser
 from .unrolled import Unrolled as Unrolled
-from .sharpener import Sharpener as Sharpener

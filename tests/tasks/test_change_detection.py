@@ -282,7 +282,7 @@ VECTORS = torch.ones(2, 8, 8, 3) * 1j
         (VECTORS, {"looks": np.ones((8, 7))}, "raster of 8 x 8"),
         (VECTORS, {"noise": -np.ones((8, 8))}, "not negative"),
         (VECTORS, {"min_change": 3}, "use the equality test"),
-        (VECTORS, {"min_change": -1, "test": "equality"}, "0 dB or more"),
+        (VECTORS, {"min_change": -1, "test": "equality"}, "min_change must be"),
         (VECTORS, {"date": 2}, "2 dates"),
         (VECTORS, {"pfa": 0}, "pfa"),
         (VECTORS, {"correlation": 1.0}, "correlation"),

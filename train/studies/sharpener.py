@@ -1,4 +1,4 @@
-"""Training the shipped super-resolution: one unrolled solver for any blur, noise and grid at a factor of 2."""
+"""Training the shipped super-resolution: one unrolled solver for any blur and noise, at a factor of 2."""
 
 from functools import cache
 from typing import Any

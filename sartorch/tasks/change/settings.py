@@ -1,10 +1,10 @@
 """What a user asks of change detection."""
 
-import math
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
+from sartorch import checks
 from sartorch.solvers.low_rank.fit import check_rank
 from sartorch.tasks.change.series import Series
 from sartorch.tasks.change.speckle import Pair
@@ -29,20 +29,15 @@ class ChangeSettings:
     min_change: float | None = None
 
     def __post_init__(self) -> None:
-        if self.test not in TESTS:
-            raise ValueError(f"unknown test {self.test!r}; choose from {', '.join(TESTS)}")
+        checks.one_of("test", self.test, TESTS)
         if self.rank is not None:
             check_rank(self.rank)
-        odd = isinstance(self.window, Integral) and self.window > 0 and self.window % 2 == 1
-        if self.window is not None and not odd:
-            raise ValueError(f"the window must be an odd number of pixels, not {self.window!r}")
-        if self.looks is not None and not (_is_size(self.looks) and self.looks > 0):
-            raise ValueError(f"looks must be a positive and finite number, not {self.looks!r}")
-        floors = self.noise if isinstance(self.noise, tuple) else (self.noise,)
-        if self.noise is not None and not all(map(_is_size, floors)):
-            raise ValueError(f"noise must be a finite power that is not negative, not {self.noise!r}")
-        if self.min_change is not None and not _is_size(self.min_change):
-            raise ValueError(f"min_change must be 0 dB or more, not {self.min_change!r}")
+        if self.window is not None:
+            checks.whole("window", self.window, odd=True)
+        checks.positive("looks", self.looks)
+        for power in self.noise if isinstance(self.noise, tuple) else (self.noise,):
+            checks.not_negative("noise", power)
+        checks.not_negative("min_change", self.min_change)
         if self.min_change and self.test == "proportionality":
             raise ValueError(
                 "min_change is one of power, which proportionality ignores; use the equality test"
@@ -65,7 +60,3 @@ class ChangeSettings:
     def correlation_pair(self) -> Pair | None:
         given: Any = self.correlation
         return (float(given), float(given)) if isinstance(given, Real) else given
-
-
-def _is_size(value: object) -> bool:
-    return isinstance(value, Real) and 0 <= float(value) < math.inf

@@ -44,28 +44,21 @@ def measure_speckle(series: Series) -> tuple[float, Pair]:
 
 
 def local_looks(series: Series, looks: float, correlation: Pair) -> Tensor:
-    """The looks ``(H, W)`` around each pixel: the scene's, unless the ratios there clearly say otherwise.
+    """The looks ``(H, W)`` around each pixel: the scene's, unless the dates there clearly say otherwise.
 
-    It looks ``LOCAL_REACH`` pixels far. The median over pairs of dates passes over a change on one of them.
+    It looks ``LOCAL_REACH`` pixels far. Texture and change can only add to the variance that speckle has.
+    Texture cancels in a ratio of dates, and change is absent from each date alone, so the least is taken.
     """
     before, after, mask = _date_pairs(series)
-    ratio = torch.where(mask, before / after, 1).log()
-    lag = _LOCAL_LAG if max(correlation) > 0.1 else 1
-    total, count = torch.zeros_like(ratio[:, :1]), torch.zeros_like(ratio[:, :1])
-    for axis, value, margins in ((2, correlation[0], (0, 0, lag, -lag)), (3, correlation[1], (lag, -lag))):
-        if ratio.shape[axis] > lag:
-            steps = (ratio - functional.pad(ratio, margins)).abs()
-            # Saturated, filled or copied areas have a ratio without speckle.
-            counted = mask & functional.pad(mask, margins) & (steps > 1e-4)
-            total += (steps * counted).sum(1, keepdim=True) / math.sqrt(1 - value ** (lag * lag))
-            count += counted.sum(1, keepdim=True)
-    total, count = box_sum(total, _LOCAL_SIDE)[:, 0], box_sum(count, _LOCAL_SIDE)[:, 0]
-    # The difference of two log ratios is nearly Gaussian, with four times one pixel's variance.
-    variance = (total / count).square() * (math.pi / 8)
-    variance = variance.where(count >= _FEWEST_PIXEL_PAIRS, torch.nan)
-    variance = midpoint_median(variance)
-    departure = (inverse_trigamma(variance).clamp(1, MAX_LOOKS) / looks).log().nan_to_num(0)
+    before, after = (date.where(mask, 1).log() for date in (before, after))
     area = float(window_area(torch.tensor(float(_LOCAL_SIDE)), correlation))
+    (of_ratio, count), *alone = (
+        _local_variance(x, mask, correlation) for x in (before - after, before, after)
+    )
+    # The margin keeps chance from making one of the dates the least.
+    margin = 1 + 2 * (4 * area / count.clamp(min=1)).sqrt()
+    variance = midpoint_median(torch.fmin(of_ratio / 2, margin * torch.fmin(alone[0][0], alone[1][0])))
+    departure = (inverse_trigamma(variance).clamp(1, MAX_LOOKS) / looks).log().nan_to_num(0)
     error = (4 * area / count.sum(0).clamp(min=1)).sqrt().clamp(min=_LEAST_LOCAL_ERROR)
     return looks * (departure * ramp(departure.abs() / error, 3, 5)).exp()
 
@@ -81,6 +74,22 @@ def window_area(side: Tensor, correlation: Pair) -> Tensor:
     overlap = (1 - lags / side[..., None].clamp(min=1)).clamp(min=0)
     rows, columns = (1 + 2 * (overlap * value ** lags.square()).sum(-1) for value in correlation)
     return rows * columns
+
+
+def _local_variance(logs: Tensor, mask: Tensor, correlation: Pair) -> tuple[Tensor, Tensor]:
+    """The variance ``(N, H, W)`` of ``(N, C, H, W)`` around each pixel or NaN, and its pairs of pixels."""
+    lag = _LOCAL_LAG if max(correlation) > 0.1 else 1
+    total, count = torch.zeros_like(logs[:, :1]), torch.zeros_like(logs[:, :1])
+    for axis, value, margins in ((2, correlation[0], (0, 0, lag, -lag)), (3, correlation[1], (lag, -lag))):
+        if logs.shape[axis] > lag:
+            steps = (logs - functional.pad(logs, margins)).abs()
+            # Saturated, filled or copied areas have no speckle.
+            counted = mask & functional.pad(mask, margins) & (steps > 1e-4)
+            total += (steps * counted).sum(1, keepdim=True) / math.sqrt(1 - value ** (lag * lag))
+            count += counted.sum(1, keepdim=True)
+    total, count = box_sum(total, _LOCAL_SIDE)[:, 0], box_sum(count, _LOCAL_SIDE)[:, 0]
+    # A step is nearly Gaussian, with twice a pixel's variance.
+    return ((total / count).square() * (math.pi / 4)).where(count >= _FEWEST_PIXEL_PAIRS, torch.nan), count
 
 
 def _date_pairs(series: Series) -> tuple[Tensor, Tensor, Tensor]:
