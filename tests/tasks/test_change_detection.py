@@ -226,9 +226,11 @@ def test_looks_by_date_weigh_the_dates():
     assert detect_change(stack, "equality", window=3, looks=looks)[2, 2] == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("noise", [1.0, np.ones((256, 256))])
-def test_a_subtracted_floor_raises_no_alarms_on_dark_water(noise):
-    stack = simulate(torch.where(right_part(256), 21, 1.1).expand(3, -1, -1), 5) - 1
+@pytest.mark.parametrize(
+    ("noise", "clip"), [(1.0, -np.inf), (np.ones((256, 256)), -np.inf), (None, -np.inf), (None, 1e-7)]
+)
+def test_a_subtracted_floor_raises_no_alarms_on_dark_water(noise, clip):
+    stack = (simulate(torch.where(right_part(256), 21, 1.1).expand(3, -1, -1), 5) - 1).clamp(min=clip)
     changed = map_change(stack, "equality", noise=noise, pfa=1e-2).changed.float()
     for part in (changed[:, :160], changed[:, 180:]):
         assert 1 / 1.6 < part.mean() / 1e-2 < 1.6

@@ -16,7 +16,14 @@ from sartorch.tasks.change.drift import DB, LONG_SERIES, change_sizes, measure_d
 from sartorch.tasks.change.null import NullModel, null_spectra, site_values, speckle_pool
 from sartorch.tasks.change.series import Series, mean_looks
 from sartorch.tasks.change.settings import ChangeSettings
-from sartorch.tasks.change.speckle import LOCAL_REACH, Pair, local_looks, measure_speckle, window_area
+from sartorch.tasks.change.speckle import (
+    LOCAL_REACH,
+    Pair,
+    local_looks,
+    measure_floor,
+    measure_speckle,
+    window_area,
+)
 from sartorch.tasks.change.texture import texture_factor
 from sartorch.tasks.change.thresholds import Threshold, comparable
 
@@ -308,7 +315,7 @@ def _floor(sample: Series, settings: ChangeSettings) -> tuple[float, ...]:
     if settings.test != "equality" or sample.noise is not None:
         return ()
     if settings.noise is None:
-        return ()
+        return measure_floor(sample) if has_values(sample.planes) and not sample.single_look else ()
     given = settings.noise if isinstance(settings.noise, tuple) else (float(settings.noise),) * sample.bands
     if len(given) != sample.bands:
         raise ValueError(f"noise has {len(given)} values for {sample.bands} bands")

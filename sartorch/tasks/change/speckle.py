@@ -11,6 +11,7 @@ from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.estimation.patches import BLOCK, coarse_scatter, flatness_weights, sample_blocks
 from sartorch.speckle.estimation.spatial_fit import inverse_trigamma, patch_count, ramp
 from sartorch.speckle.estimation.variogram import MAX_CORRELATION, MAX_LOOKS
+from sartorch.speckle.noise import estimate_noise
 from sartorch.speckle.smoothing import box_sum
 from sartorch.tasks.change.series import Series
 
@@ -41,6 +42,23 @@ def measure_speckle(series: Series) -> tuple[float, Pair]:
     shared = shared * (shared > _SIGNIFICANT * 1.5 / pairs[:2].sqrt()) * (looks < MAX_LOOKS)
     rows, columns = _intensity_correlation(shared, looks).tolist()
     return float(looks), (rows, columns)
+
+
+def measure_floor(series: Series) -> tuple[float, ...]:
+    """The thermal floor that was subtracted from each band, or from the matrices; 0 without evidence.
+
+    Only the dates vote on which it left negative or clipped pixels. Elsewhere it passes for fewer looks.
+    """
+    step = -(-len(series.planes) // _MOST_DATE_PAIRS)
+    planes, mask = series.planes[::step].detach(), series.mask[::step]
+    floors = []
+    for band in [planes] if series.is_matrix else planes.split(1, 1):
+        found = estimate_noise(band, mask)
+        shows = ((band[:, : series.size] <= 0) & mask).flatten(1).any(1) | found.clip.isfinite()
+        floors.append(
+            float(found.floor.where(shows & (found.floor > 0), torch.nan).nanmedian().nan_to_num(0))
+        )
+    return tuple(floors)
 
 
 def local_looks(series: Series, looks: float, correlation: Pair) -> Tensor:
