@@ -42,7 +42,7 @@ def numpy_back_projection(history: PhaseHistory, size: int, spacing: float, bins
 
 
 def formation() -> None:
-    history, images = read_phase_history(_data("gotcha/pass1/HH")), []
+    history, images = read_phase_history(data_path("gotcha/pass1/HH")), []
     loop = best_time(lambda: images.append(numpy_back_projection(history, 501, 0.2)), 1, warm_up=False)
     ours = best_time(lambda: images.append(form_image(history, penalty=None, device="cpu")))
     difference = np.linalg.norm(images[-1] - images[0]) / np.linalg.norm(images[0])
@@ -56,7 +56,7 @@ def formation() -> None:
 
 
 def sidelobes() -> None:
-    history = read_phase_history(_data("gotcha/pass1/HH"))
+    history = read_phase_history(data_path("gotcha/pass1/HH"))
     plain, ours = (np.abs(form_image(history, penalty=name)) ** 2 for name in (None, "cauchy"))
     row, column = np.unravel_index(plain.argmax(), plain.shape)
     steps = np.r_[-40:-2, 3:41]
@@ -73,7 +73,9 @@ def sidelobes() -> None:
 def products() -> None:
     """Scenes as they are, in amplitude. Edges are the steepest hundredth of the gradients."""
     files = ("s1-sen1floods11/*S1Hand.tif", "s1-opera-dualpol-stack/*20211119T*VV.tif")
-    real = {name: torch.from_numpy(io.read(next(_data("").glob(name))).pixels[0]).sqrt() for name in files}
+    real = {
+        name: torch.from_numpy(io.read(next(data_path("").glob(name))).pixels[0]).sqrt() for name in files
+    }
     for name, image in (_scenes() | real).items():
         fine = super_resolve(image, units="amplitude", grid="footprint")
         smooth = bicubic(image[None, None], BlurDecimate(grid="footprint"))[0, 0]
@@ -101,7 +103,7 @@ def despeckling() -> None:
 
 def wakes() -> None:
     if "SARTORCH_TEST_DATA" in os.environ:
-        image = loadmat(_data("wake-assensar/testImage.mat"))["Image"] ** 2
+        image = loadmat(data_path("wake-assensar/testImage.mat"))["Image"] ** 2
         print(f"real wake, with its set-up: {best_time(lambda: detect_wakes(image), 1, warm_up=False):.1f} s")
     cases = (simulate_wake(seed=seed) for seed in _WAKE_SEEDS)
     scores = wake_scores((detect_wakes(image), truth) for image, truth in cases)
@@ -110,7 +112,7 @@ def wakes() -> None:
     print(f"open sea: a wake in {alarms} of {len(_WAKE_SEEDS)}")
 
 
-def _data(name: str) -> Path:
+def data_path(name: str) -> Path:
     if "SARTORCH_TEST_DATA" not in os.environ:
         raise SystemExit(f"set SARTORCH_TEST_DATA to the folder that holds data/{name}")
     return Path(os.environ["SARTORCH_TEST_DATA"], "data", name)
@@ -118,7 +120,7 @@ def _data(name: str) -> Path:
 
 def _scenes() -> dict[str, torch.Tensor]:
     return {
-        name: torch.tensor(loadmat(_data(f"cauchysar/{name}_cr.mat"))["x2"]).float()
+        name: torch.tensor(loadmat(data_path(f"cauchysar/{name}_cr.mat"))["x2"]).float()
         for name in ("CL1", "CL8")
     }
 

@@ -17,6 +17,8 @@ MAX_CHANNELS = 12
 # The matrix entries of one batch of windows. Large batches spread the cost of the few slow windows.
 BATCH_VALUES = 2**21
 _DARK_QUANTILE, _DARK_SAMPLE = 0.01, 2**17
+# A pixel this near zero stands for any value below the floor, whose mean is about the second share of it.
+_CLIPPED, _BELOW_FLOOR = 0.005, 0.72
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,11 @@ class Series:
 
     def with_floor(self, floor: Tensor) -> "Series":
         """The series with a subtracted noise floor put back. It broadcasts with the intensities."""
-        return replace(self, planes=self.planes + floor * self._unit() * self.mask)
+        planes = self.planes + floor * self._unit()
+        if not self.is_matrix:
+            clipped = (self.planes >= 0) & (self.planes <= _CLIPPED * floor)
+            planes = torch.where(clipped, _BELOW_FLOOR * floor, planes)
+        return replace(self, planes=planes * self.mask)
 
     def with_dark_pixels(self, level: float) -> "Series":
         """The series with ``level`` at pixels of zero or negative power, which are dark and not missing."""

@@ -23,6 +23,7 @@ _FAR_LAG = 5
 _FEWEST_PIXEL_PAIRS = 64
 # A correlation within this many standard errors of zero counts as none.
 _SIGNIFICANT = 3
+_GREY_LEVELS = 256
 _LOCAL_SIDE, _LOCAL_LAG, _LEAST_LOCAL_ERROR = 21, 3, 0.05
 LOCAL_REACH = _LOCAL_SIDE // 2 + _LOCAL_LAG
 
@@ -53,6 +54,9 @@ def measure_floor(series: Series) -> tuple[float, ...]:
     planes, mask = series.planes[::step].detach(), series.mask[::step]
     floors = []
     for band in [planes] if series.is_matrix else planes.split(1, 1):
+        if len(band.flatten()[:: band.numel() // 2**14 | 1].unique()) <= _GREY_LEVELS:
+            floors.append(0.0)  # A picture, whose zeros come from rounding.
+            continue
         found = estimate_noise(band, mask)
         shows = ((band[:, : series.size] <= 0) & mask).flatten(1).any(1) | found.clip.isfinite()
         floors.append(
