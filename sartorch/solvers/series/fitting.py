@@ -10,6 +10,7 @@ from torch import Tensor
 from sartorch.kernels.tracing import has_values, known_true
 from sartorch.linalg.packing import dimension, trace
 from sartorch.solvers.calibration import Calibration
+from sartorch.solvers.series.bands import kinship
 from sartorch.solvers.series.persistence import fit_persistence, measure_ratio, pairs_of
 from sartorch.solvers.series.stack import Stack
 from sartorch.solvers.series.super_image import Dates
@@ -20,7 +21,7 @@ from sartorch.speckle.thermal import add_floor
 
 # Every date is read, so each needs fewer patches than an image alone.
 _PATCHES = 48
-_COMPARED_PIXELS = 100_000
+_COMPARED_PIXELS = 50_000
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,12 @@ def fit_dates(series: Stack, looks: Any, noise: Any) -> SeriesCalibration:
         floor = shared
     fitted = {"floor": floor / scale, "clip": clip / scale, "lasting": torch.zeros_like(own)}
     draft = _calibration(series, own, scale, fitted)
-    gain, ratios = _gains(series, draft, looks, noise), _ratios(series, draft, looks, noise)
+    (gain, changes), ratios = _gains(series, draft, looks, noise), _ratios(series, draft, looks, noise)
     persistence = fit_persistence(*ratios, own, correlation, looks is not None)
     fitted = {
         "floor": fitted["floor"] / gain,
         "clip": fitted["clip"] / gain,
+        "kinship": kinship(changes).expand(series.dates, -1, -1),
         "lasting": persistence.lasting,
         "correlation": persistence.correlation,
         "estimated": torch.full_like(own, looks is None),
@@ -135,8 +137,8 @@ def _filled(values: Tensor, usable: Tensor) -> Tensor:
     return torch.where(usable | usual.isnan(), values, usual)
 
 
-def _gains(series: Stack, draft: SeriesCalibration, looks: Any, noise: Any) -> Tensor:
-    """Each date's level ``(T, C)`` against the others' on the same ground: footprints may differ."""
+def _gains(series: Stack, draft: SeriesCalibration, looks: Any, noise: Any) -> tuple[Tensor, Tensor]:
+    """Each date's gain ``(T, C)`` on the ground that it shares with others, and its blocks' log changes."""
     logs, valid = [], []
     for dates in of_dates(series, draft, looks, noise):
         # Blocks, so that the looks do not bias the logarithm.
@@ -151,25 +153,23 @@ def _gains(series: Stack, draft: SeriesCalibration, looks: Any, noise: Any) -> T
     gain = torch.zeros_like(levels[..., :1])
     for _ in range(4):
         gain = (levels - (levels - gain).nanmean(0)).nanmedian(2, keepdim=True).values.nan_to_num(0)
-    return gain[..., 0].exp()
+    return gain[..., 0].exp(), (levels - gain - (levels - gain).nanmean(0)).detach()
 
 
 def _ratios(series: Stack, draft: SeriesCalibration, looks: Any, noise: Any) -> list[Tensor]:
-    """The sums of ``measure_ratio`` over neighbouring dates, and over distant ones."""
-
-    def logs_of(date: int) -> tuple[Tensor, Tensor]:
-        dates = _prepared(series, slice(date, date + 1), draft, looks, noise)
-        planes, mask = dates.planes[0, :, : dimension(dates.planes)].detach(), dates.mask[0]
-        step = -(-mask[0].numel() // _COMPARED_PIXELS)
-        if step > 1 and mask.shape[2] >= 8:
+    """``measure_ratio`` of each pair of neighbouring dates, and of each pair of distant ones."""
+    logs: list[Tensor] = []
+    masks: list[Tensor] = []
+    for dates in of_dates(series, draft, looks, noise):
+        planes, mask = dates.planes[:, :, : dimension(dates.planes)].detach(), dates.mask
+        step = min(-(-mask[0, 0].numel() // _COMPARED_PIXELS), mask.shape[3] // 8)
+        if step > 1:
             # Every so-manyth strip of whole cells.
-            planes, mask = (x.unfold(2, 8, 8 * step).transpose(3, 4).flatten(2, 3) for x in (planes, mask))
-        return planes.log(), mask
-
-    def measured(pairs: list[tuple[int, int]]) -> Tensor:
-        sums = draft.looks.new_zeros(series.bands, 4)
-        for (first, inside), (second, within) in (map(logs_of, pair) for pair in pairs):
-            sums = sums + measure_ratio(first, second, inside & within)
-        return sums
-
-    return [measured(pairs) for pairs in pairs_of(series.dates)]
+            planes, mask = (x.unfold(3, 8, 8 * step).mT.flatten(3, 4) for x in (planes, mask))
+        logs += planes.log().unbind()
+        masks += mask.unbind()
+    none = draft.looks.new_zeros(0, series.bands, 4)
+    return [
+        torch.cat([none, *(measure_ratio(logs[s], logs[t], masks[s] & masks[t])[None] for s, t in pairs)])
+        for pairs in pairs_of(series.dates)
+    ]

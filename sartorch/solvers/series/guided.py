@@ -15,6 +15,7 @@ from sartorch.linalg.functions import map_planes
 from sartorch.linalg.packing import dimension, identity, trace
 from sartorch.solvers.calibration import Calibration
 from sartorch.solvers.mulog import MuLoG
+from sartorch.solvers.series.bands import pull_together
 from sartorch.solvers.series.fitting import SeriesCalibration, fit_dates, of_dates
 from sartorch.solvers.series.stack import Stack
 from sartorch.solvers.series.super_image import Dates, SuperImage, super_image
@@ -80,8 +81,11 @@ class SeriesDespeckler(nn.Module):
             own, mask = fitted.of_run(run, dates.planes), dates.mask.flatten(0, 1)
             white = condition(congruence(inverse_root, dates.planes).flatten(0, 1))
             problem, state = self.solver.begin(white, mask, self._guided(own, dates, mean, guide, logs))
-            ratio = map_planes("exp", self.solver.to_logs(self.solver.run(problem, state).variable, problem))
-            planes = congruence(root, series.by_date(ratio)).flatten(0, 1)
+            ratio = self.solver.to_logs(self.solver.run(problem, state).variable, problem)
+            if series.bands > 1:
+                kin = own.fitted["kinship"][: series.bands]
+                ratio = pull_together(series.by_date(ratio), dates.mask, kin).flatten(0, 1)
+            planes = congruence(root, series.by_date(map_planes("exp", ratio))).flatten(0, 1)
             planes = self.solver.with_power(planes, dates.planes.flatten(0, 1), mask)
             planes = planes if dates.floor is None else remove_floor(planes, dates.floor.flatten(0, 1))
             planes = condition(planes, RESULT_CONDITION_NUMBER) * own.scale.view(-1, 1, 1, 1)

@@ -15,8 +15,10 @@ from sartorch.speckle.estimation.spatial_fit import inverse_trigamma, ramp
 from sartorch.speckle.smoothing import block_means
 
 _CELL = 8
-_MOST_PAIRS = 12
-_PER_DECAY = 3.0
+# Lasting speckle per unit of the variance that is gained between close and distant dates.
+_PER_DECAY = 2.5
+# What a date's own estimate of its looks counts for, beside a pair's.
+_PRIOR = 0.02
 
 
 class Persistence(NamedTuple):
@@ -29,9 +31,9 @@ class Persistence(NamedTuple):
 
 def pairs_of(dates: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
     """Pairs of neighbouring dates, and of dates half the series apart."""
-    step, half = -(-dates // _MOST_PAIRS), (dates + 1) // 2
-    near = [(t, t + 1) for t in range(0, dates - 1, step)]
-    return near, [(t, (t + half) % dates) for t in range(0, dates if dates % 2 else half, step)]
+    half = (dates + 1) // 2
+    far = [(t, (t + half) % dates) for t in range(dates if dates % 2 else half)]
+    return [(t, t + 1) for t in range(dates - 1)], far if dates > 1 else []
 
 
 def measure_ratio(first: Tensor, second: Tensor, mask: Tensor) -> Tensor:
@@ -63,30 +65,52 @@ def measure_ratio(first: Tensor, second: Tensor, mask: Tensor) -> Tensor:
 def fit_persistence(
     near: Tensor, far: Tensor, looks: Tensor, correlation: Tensor, given: bool
 ) -> Persistence:
-    """From sums of :func:`measure_ratio`, and each date's own ``looks`` ``(T, C)`` and ``correlation``."""
+    """From :func:`measure_ratio` of each pair, ``(pairs, C, 4)``, and from each date ``(T, C)`` alone."""
     own = looks.polygamma(1)
-    typical, spatial = own.median(0).values, correlation.median(0).values
-    both = near + far
-    within = both[:, 1] / both[:, 0].clamp(min=1e-9)
-    steps = (both[:, 1:2] - both[:, 2:]) / both[:, :1].clamp(min=1e-9)
+    alone, both = own.mean(0), near.sum(0) + far.sum(0)
+    within, steps = _variance(both), (both[:, 1:2] - both[:, 2:]) / both[:, :1].clamp(min=1e-9)
     # A cell's own mean has absorbed some of its speckle.
     absorbed = torch.ones_like(within)
     for _ in range(3):
         of_logs = (1 - steps / (within * absorbed)[:, None].clamp(min=1e-12)).clamp(0, 0.9)
         absorbed = 1 / (1 - shared_area(of_logs).clamp(max=24) / _CELL**2)
+    close, distant = (absorbed * _variance(pairs.sum(0) + 1e-3 * both) for pairs in (near, far))
     is_measured = ramp(both[:, 0], 2, 8)
-    passing = typical.lerp(absorbed * far[:, 1] / far[:, 0].clamp(min=1e-9), is_measured).minimum(typical)
-    share = passing / typical
-    decay = 1 - (near[:, 1] * far[:, 0] + 1e-9) / (far[:, 1] * near[:, 0] + 1e-9)
-    believed = (_PER_DECAY * (decay - 0.01)).clamp(0, 0.5).maximum(ramp(share, 0.45, 0.05))
-    lasting = believed * (typical - passing)
-    variance = (own * ((passing + lasting) / typical)).clamp(min=1e-4)
-    found = looks if given else (looks * inverse_trigamma(variance) / inverse_trigamma(own)).clamp(1, 1000)
-    # The logarithm weakens a correlation.
-    middle = found.median(0).values
-    temporal = 1 - (1 - of_logs) ** ((middle * middle.polygamma(1)) ** 0.85)[:, None]
-    trusted = (is_measured * ramp(share, 0.1, 0.3))[:, None]
-    lasting = lasting / (passing + lasting).clamp(min=1e-12)
-    return Persistence(
-        found, lasting.expand_as(found), spatial.lerp(temporal, trusted).expand_as(correlation)
+    passing = alone.lerp(0.3 * close + 0.7 * distant, is_measured).minimum(1.2 * alone)
+    chance = 0.8 * distant * (shared_area(of_logs) / both[:, 0].clamp(min=1)).sqrt()
+    # No product has this little speckle unless its dates are copies of each other.
+    are_copies = ramp(passing, 0.02, 0.005) * ramp(passing / alone, 0.3, 0.1)
+    unexplained = (alone - passing).clamp(min=0)
+    lasting = (
+        (_PER_DECAY * (distant - close - chance))
+        .clamp(min=0)
+        .minimum(unexplained)
+        .lerp(unexplained, are_copies)
     )
+    trusted = is_measured * (1 - are_copies)
+    if not given:
+        relative = (own / alone).lerp(_relative_variance(near, far, own / alone), trusted)
+        looks = inverse_trigamma(relative * (passing + lasting)).clamp(1, 1000)
+    # The logarithm weakens a correlation.
+    middle = looks.median(0).values
+    temporal = 1 - (1 - of_logs) ** ((middle * middle.polygamma(1)) ** 0.85)[:, None]
+    correlation = correlation.median(0).values.lerp(temporal, trusted[:, None]).expand_as(correlation)
+    return Persistence(looks, (lasting / (passing + lasting).clamp(min=1e-12)).expand_as(looks), correlation)
+
+
+def _variance(sums: Tensor) -> Tensor:
+    return sums[..., 1] / sums[..., 0].clamp(min=1e-9)
+
+
+def _relative_variance(near: Tensor, far: Tensor, prior: Tensor) -> Tensor:
+    """Each date's variance over the mean, ``(T, C)``, by least squares: a pair has the mean of its two."""
+    eye = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
+    pairs = [pair for kind in pairs_of(len(prior)) for pair in kind]
+    if not pairs:
+        return prior
+    design = torch.stack([eye[first] + eye[second] for first, second in pairs]) / 2
+    ratios = torch.cat([_variance(sums) / _variance(sums.sum(0)).clamp(min=1e-12) for sums in (near, far)])
+    cells = torch.cat([near, far])[..., 0]
+    weighted = design.T * (cells / (cells + 50)).T[:, None]
+    known = (weighted @ ratios.T[..., None])[..., 0] + _PRIOR * prior.T
+    return torch.linalg.solve_ex(weighted @ design + _PRIOR * eye, known).result.T.clamp(min=0.05)
