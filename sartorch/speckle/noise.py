@@ -9,10 +9,10 @@ from sartorch.kernels.tracing import has_values, known_true
 from sartorch.linalg.packing import dimension
 from sartorch.speckle.conditioning import repair, typical_power
 from sartorch.speckle.estimation import local
-from sartorch.speckle.estimation.floor import clip_level, estimate_floor
+from sartorch.speckle.estimation.floor import censored_looks, clip_level, estimate_floor
 from sartorch.speckle.estimation.looks import looks_of_blocks
 from sartorch.speckle.estimation.patches import sample_blocks
-from sartorch.speckle.estimation.spatial_fit import fit_speckle, patch_count
+from sartorch.speckle.estimation.spatial_fit import fit_speckle, patch_count, ramp
 from sartorch.speckle.thermal import add_floor
 
 
@@ -58,11 +58,16 @@ def estimate_noise(
             shift = shift if floor.ndim == 1 else sample_blocks(shift, mask, patches)[0].flatten(2, 3)
             shift = shift / scale.view(-1, 1, 1, 1)
             level = shift.mean((1, 2, 3))
+        hint, censored = torch.full_like(scale, 4) if looks is None else looks, None
+        if looks is None and not known_true((clip < 0) | (level == 0)):
+            likeliest, share = censored_looks(blocks, valid, clip, level)
+            censored = ramp(share, 0.02, 0.08)
+            hint = hint.lerp(likeliest, censored)
         if not known_true(shift == 0):
-            hint = torch.full_like(scale, 4) if looks is None else looks
             flat = add_floor(blocks.flatten(2, 3), valid.flatten(2, 3), shift, hint.view(-1, 1, 1, 1), clip)
             blocks = flat.view(blocks.shape)
         found, correlation = fit_speckle(blocks[:, :size], valid, looks)
+        found = found if censored is None else found.lerp(found.minimum(hint), censored.to(found.dtype))
         looks = looks_of_blocks(blocks, valid, found, correlation) if looks is None else looks
     return NoiseEstimate(looks.to(planes.dtype), correlation.to(planes.dtype), level * scale, clip * scale)
 

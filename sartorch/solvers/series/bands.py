@@ -1,4 +1,4 @@
-"""Bands, such as VV and VH, guide each other: the ground changes in both, and their speckle is independent."""
+"""Bands, such as VV and VH, guide each other: the ground changes in both, under independent speckle."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ _REACH = 0.3
 
 
 def kinship(changes: Tensor) -> Tensor:
-    """How alike ``(C, C)`` the bands change, from 0 to 1, given log ratios ``(T, C, N)`` with NaN as nodata."""
+    """How alike ``(C, C)`` the bands change, from 0 to 1, given log ratios ``(T, C, N)`` that may be NaN."""
     changes = changes.transpose(0, 1).flatten(1).clamp(-1, 1)
     valid, changes = changes.isfinite().to(changes.dtype), changes.nan_to_num(0)
     energy = changes.square() @ valid.T
@@ -21,7 +21,7 @@ def kinship(changes: Tensor) -> Tensor:
 
 
 def pull_together(ratios: Tensor, mask: Tensor, kin: Tensor) -> Tensor:
-    """Move each band's log ratio to its guide, ``(T, C, 1, H, W)``, towards its kin's where they nearly agree."""
+    """Move each band's log ratio ``(T, C, 1, H, W)`` towards its kin's, where they nearly agree."""
     kin = kin / kin.sum(1, keepdim=True).clamp(min=1)
     pulled = ratios
     for band, share in enumerate(kin.T):

@@ -42,7 +42,7 @@ def estimate_floor(blocks: Tensor, mask: Tensor, clip: Tensor, looks: Tensor | N
     )
 
     def likelihood(octaves: Tensor) -> Tensor:
-        return of_floors(level * octaves.exp2())
+        return of_floors(level * octaves.exp2())[0]
 
     coarse = torch.arange(*_OCTAVES, dtype=cells.dtype, device=cells.device).expand(len(cells), -1)
     values = likelihood(coarse)
@@ -56,7 +56,33 @@ def estimate_floor(blocks: Tensor, mask: Tensor, clip: Tensor, looks: Tensor | N
         evidence * ramp(gain, 12, 30) * ramp(gain / (weights.sum(1) * _CELL**2).clamp(min=1), 1e-3, 3e-3)
     )
     octave = _posterior_mean(fine, finer)[:, 0]
-    return evidence * ramp(octave, -5.5, -4.5) * level[:, 0] * octave.exp2()
+    floor = evidence * ramp(octave, -5.5, -4.5) * level[:, 0] * octave.exp2()
+    # Resampling after the clipping leaves values near zero but none below, which holds the likelihood down.
+    by_spread = _from_spread(cells.mean(2), deviations, weights).minimum(8 * floor)
+    return floor.lerp(by_spread, ramp(by_spread / floor.clamp(min=1e-20), 1.2, 1.6))
+
+
+def _from_spread(means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
+    """Where the line from the bright cells' deviation through the dark cells' meets zero, ``(B,)``."""
+    above = ramp(means[:, :, None] / means[:, None].clamp(min=1e-20), 0.9, 1.1)
+    rank = (above * weights[:, None]).sum(2) / weights.sum(1, keepdim=True).clamp(min=1e-6)
+    groups = torch.stack([ramp(rank, 0.3, 0.15), ramp(rank, 0.5, 0.7)]) * weights
+    logs = torch.stack([means, deviations]).clamp(min=1e-20).log()[:, None]
+    (dark, bright), (faint, strong) = ((groups * logs).sum(3) / groups.sum(2).clamp(min=1e-6)).exp()
+    floor = (faint * bright - strong * dark) / (strong - faint).clamp(min=1e-20)
+    return floor.clamp(min=0) * ramp(strong / faint, 1.5, 2.5) * ramp(groups.sum(2).amin(0), 3, 8)
+
+
+def censored_looks(blocks: Tensor, mask: Tensor, clip: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """The likeliest looks ``(B,)`` under this floor, and the share of flat ground that is clipped.
+
+    A clipped pixel's stand-in has no speckle, so every other estimator would find too many looks.
+    """
+    cells, weights = _flat_cells(_as_cells(blocks), _as_cells(mask.expand_as(blocks)), clip)
+    clipped = cells <= clip[:, None, None]
+    likelihood = _likelihood(cells, clipped, cells.std(2).clamp(min=1e-10), weights, 0 * floor + 100, 12)
+    share = (weights * clipped.sum(2)).sum(1) / (weights.sum(1) * _CELL**2).clamp(min=1)
+    return likelihood(floor[:, None].clamp(min=1e-20))[1][:, 0].clamp(min=1), share * (floor > 0)
 
 
 def _as_cells(blocks: Tensor) -> Tensor:
@@ -117,9 +143,9 @@ def _dark_level(deviations: Tensor, weights: Tensor) -> Tensor:
 
 
 def _likelihood(
-    cells: Tensor, clipped: Tensor, deviations: Tensor, weights: Tensor, most_looks: Tensor
-) -> Callable[[Tensor], Tensor]:
-    """From floors ``(B, G)`` to the log-likelihood of each, at its best looks and means. Clipping censors."""
+    cells: Tensor, clipped: Tensor, deviations: Tensor, weights: Tensor, most_looks: Tensor, rounds: int = 3
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """From floors ``(B, G)`` to the log-likelihood of each, and its best looks. Clipping censors."""
     hidden, weights = clipped.sum(2, dtype=torch.float64)[:, None], weights.double()[:, None]
     most, has_hidden = most_looks.double().view(-1, 1, 1), not known_true(hidden == 0)
     start, unclipped = torch.full_like(most, 4.0), cells.shape[2] - hidden
@@ -127,7 +153,7 @@ def _likelihood(
     of_stray = (_STRAY / deviations).log()[:, None]
     shown = cells.masked_fill(clipped, -torch.inf)[:, None]
 
-    def likelihood(floors: Tensor) -> Tensor:
+    def likelihood(floors: Tensor) -> tuple[Tensor, Tensor]:
         shifted = (shown + floors[..., None, None]).clamp(min=0)
         seen = shifted.sign()
         sums = [shifted.sum(3), seen.sum(3), (shifted.clamp(min=1e-30).log() * seen).sum(3)]
@@ -136,7 +162,7 @@ def _likelihood(
         share, known_mean, known_logs = hidden / used, total / used, logs / used
         parts = weights * used
         parts = parts / parts.sum(2, keepdim=True).clamp(min=1e-9)
-        for _ in range(3 if has_hidden else 1):
+        for _ in range(rounds if has_hidden else 1):
             mean, mean_log = known_mean, known_logs
             if has_hidden:
                 below = mean_below_floor(share, looks)
@@ -152,7 +178,7 @@ def _likelihood(
         if has_hidden:
             below_floor = torch.special.gammainc(looks.expand_as(rate), rate * floors)
             value = value.addcmul(hidden, (below_floor + _STRAY).log())
-        return (weights * value).sum(2).to(cells.dtype)
+        return (weights * value).sum(2).to(cells.dtype), looks[..., 0].to(cells.dtype)
 
     return likelihood
 

@@ -30,6 +30,8 @@ def fit_speckle(blocks: Tensor, mask: Tensor, hint: Tensor | None = None) -> tup
 
     floor = measure_floor(logs, valid)
     white_looks = inverse_trigamma(floor.variance).clamp(1, MAX_LOOKS)
+    # Edges all over a small image can pass for the whole variogram. Speckle is never far below the floor.
+    looks = looks.minimum(1.5 * white_looks)
     # The logarithm weakens a small correlation by this factor.
     tilt = floor.tilt.clamp(min=0) * looks * looks.polygamma(1)
     # The variogram took texture for correlation if the spectrum levels off all the same, at a floor too
