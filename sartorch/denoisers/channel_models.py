@@ -34,7 +34,10 @@ class ChannelModel(Protocol):
     def fit(
         self, planes: Tensor, mask: Tensor, looks: Tensor, known: Mapping[str, Tensor]
     ) -> dict[str, Tensor]:
-        """The fields of a ``LogChannels``, and ``correlation`` if the denoiser wants it and it is unknown."""
+        """The fields of a ``LogChannels``, and ``correlation`` if the denoiser wants it and it is unknown.
+
+        ``set_for`` may name the looks that :meth:`weight` is to get in place of the scene's.
+        """
 
     def metric(self, transform: LogChannels, beta: Tensor, looks: Tensor) -> Tensor:
         """Beta as it weighs a distance between logarithms: ``(B,)``, or ``(B, D*D, D*D)``."""
@@ -56,17 +59,19 @@ class PrincipalChannels:
         self, planes: Tensor, mask: Tensor, looks: Tensor, known: Mapping[str, Tensor]
     ) -> dict[str, Tensor]:
         transform = LogChannels.fit(self.first_logs(planes, mask, looks), mask, looks)
-        if "unevenness" in known:
-            # The denoiser is set for the noisiest part, and the data term gives the others their detail back.
-            gain = ((looks / known["unevenness"]).polygamma(1) / looks.polygamma(1)).sqrt()
-            transform = transform._replace(noise=transform.noise * gain[:, None])
-        return transform._asdict()
+        if "unevenness" not in known:
+            return transform._asdict()
+        # The denoiser is set for the noisiest part, and the data term gives the others their detail back.
+        fewest = looks / known["unevenness"]
+        gain = (fewest.polygamma(1) / looks.polygamma(1)).sqrt()
+        return transform._replace(noise=transform.noise * gain[:, None])._asdict() | {"set_for": fewest}
 
     def metric(self, transform: LogChannels, beta: Tensor, looks: Tensor) -> Tensor:
         return beta.view(-1, 1, 1) * transform.metric()
 
     def weight(self, looks: Tensor, local: Tensor) -> Tensor:
-        return local
+        """The dual variable scales the noise by this weight, so the denoiser meets one level everywhere."""
+        return local * (looks / local).sqrt()
 
 
 class IsotropicChannels:

@@ -17,6 +17,7 @@ from sartorch.speckle.conditioning import (
     repair,
     typical_power,
 )
+from sartorch.speckle.estimation.local import CELL, unevenness
 from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_floor, as_looks, as_planes, as_raster, check_linear_power, from_planes
 from sartorch.speckle.noise import estimate_noise
@@ -101,6 +102,10 @@ class Despeckler(nn.Module):
         planes = planes / scale
         if by_pixel is not None and self.models_noise:
             maps["looks"] = torch.where(by_pixel.isnan(), calibration.local_looks(), by_pixel).clamp(min=0.5)
+            if is_new:
+                fitted["unevenness"] = unevenness(
+                    maps["looks"][..., ::CELL, ::CELL], calibration.looks
+                ).detach()
         if floor is not None or ("floor" in fitted and not known_true(fitted["floor"] == 0)):
             level = (calibration.noise / calibration.scale).view(-1, 1, 1, 1)
             maps["floor"] = level if floor is None else torch.where(floor.isnan(), level, floor / scale)

@@ -108,7 +108,7 @@ class MuLoG(IterativeDespeckler):
         transform = LogChannels(*(fitted[name] for name in LogChannels._fields))
         covariance = impose_coherence(planes, mask, looks) if self.approximate else planes
         local = calibration.local_looks()
-        weight = self.channel_model.weight(looks.view(-1, 1, 1, 1), local) * mask
+        weight = self.channel_model.weight(fitted.get("set_for", looks).view(-1, 1, 1, 1), local) * mask
         x = transform.to_channels(self.channel_model.first_logs(planes, mask, local))
         if not known_true(mask):
             x = torch.where(mask, x, masked_blur(x, mask, 3.0, radius=8))

@@ -39,7 +39,9 @@ def test_the_floor_is_found(level, looks, correlation, clip):
 
 def test_the_floor_is_found_when_resampling_hides_the_clipping():
     resampled = torch.from_numpy(ndimage.uniform_filter(coast(1, 4.4, 0.5).clamp(min=1e-4).numpy(), 2))
-    assert float(speckle.estimate_noise(*as_planes(resampled)).floor) == pytest.approx(1, rel=0.4)
+    water, land = resampled[:, 70:], resampled[:, :60]
+    floor = speckle.estimate_noise(*as_planes(resampled)).floor
+    assert float(looks_of(water + floor) / looks_of(land + floor)) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize(("looks", "correlation"), [(1, 0), (1, 0.7), (4, 0), (4, 0.5), (30, 0)])
@@ -88,9 +90,11 @@ def test_removing_the_floor_lowers_each_eigenvalue_and_keeps_it_positive(hermiti
     torch.testing.assert_close(values[1:], torch.tensor([1.0, 8.0]).double(), rtol=1e-3, atol=0)
 
 
-def test_a_gaussian_denoiser_smooths_both_halves_of_a_mosaic():
-    clean = sartorch.despeckle(mosaic(), denoiser="drunet")
-    assert min(looks_of(clean[:, :65]), looks_of(clean[:, 95:])) > 100
+@pytest.mark.parametrize("looks", [None, np.tile(np.repeat([2.0, 10.0], 80), (96, 1))])
+def test_a_gaussian_denoiser_smooths_both_halves_of_a_mosaic(looks):
+    clean = sartorch.despeckle(mosaic(), looks, denoiser="drunet")
+    alone = sartorch.despeckle(mosaic()[:, :80], 2, denoiser="drunet")
+    assert min(looks_of(clean[:, :65]), looks_of(clean[:, 95:])) > 0.25 * looks_of(alone[:, :65])
 
 
 def test_a_gaussian_denoiser_keeps_the_level_of_water_with_negative_pixels():

@@ -1,9 +1,11 @@
 """One stage's U-Net on the CPU kernels, for inference. Each call does a convolution and what follows it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -125,6 +127,10 @@ class _Weights:
 def _framed(like: Tensor, height: int, width: int, channels: int) -> Tensor:
     """Room for features, in a frame of zeros that holds whole tiles."""
     rows, columns = (side + -side % 4 + 2 for side in (height, width))
-    framed = like.new_empty(len(like) * like.shape[1], rows, columns, channels)
+    shape = (len(like) * like.shape[1], rows, columns, channels)
+    # NumPy asks for huge pages, and torch does not. The faults of small ones take a tenth of the time.
+    memory = np.empty(math.prod(shape) + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    framed = torch.from_numpy(memory[start : start + math.prod(shape)]).view(shape)
     launch("clear_frame", [framed], [], [height, width, channels])
     return framed

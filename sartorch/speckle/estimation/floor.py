@@ -58,19 +58,29 @@ def estimate_floor(blocks: Tensor, mask: Tensor, clip: Tensor, looks: Tensor | N
     octave = _posterior_mean(fine, finer)[:, 0]
     floor = evidence * ramp(octave, -5.5, -4.5) * level[:, 0] * octave.exp2()
     # Resampling after the clipping leaves values near zero but none below, which holds the likelihood down.
-    by_spread = _from_spread(cells.mean(2), deviations, weights).minimum(8 * floor)
-    return floor.lerp(by_spread, ramp(by_spread / floor.clamp(min=1e-20), 1.2, 1.6))
+    by_spread = _from_spread(cells.mean(2), deviations, weights) / floor.clamp(min=1e-20)
+    floor = floor.lerp(floor * by_spread.clamp(max=8), ramp(by_spread, 1.2, 1.6))
+    # A mosaic's noisier part reaches towards zero too, but never below it, and need not be the darker.
+    reaches_zero = ramp((weights * (clipped | (cells < 0)).sum(2)).sum(1), 0, 2)
+    return floor * reaches_zero.maximum(ramp(by_spread, 0.2, 0.5))
 
 
 def _from_spread(means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
     """Where the line from the bright cells' deviation through the dark cells' meets zero, ``(B,)``."""
-    above = ramp(means[:, :, None] / means[:, None].clamp(min=1e-20), 0.9, 1.1)
+    logs = torch.stack([means, deviations]).clamp(min=1e-20).log()
+
+    def typical(group: Tensor) -> Tensor:
+        return ((group * logs).sum(2) / group.sum(1).clamp(min=1e-6)).exp()
+
+    above = ramp(logs[0, :, :, None] - logs[0, :, None], -0.1, 0.1)
     rank = (above * weights[:, None]).sum(2) / weights.sum(1, keepdim=True).clamp(min=1e-6)
-    groups = torch.stack([ramp(rank, 0.3, 0.15), ramp(rank, 0.5, 0.7)]) * weights
-    logs = torch.stack([means, deviations]).clamp(min=1e-20).log()[:, None]
-    (dark, bright), (faint, strong) = ((groups * logs).sum(3) / groups.sum(2).clamp(min=1e-6)).exp()
+    darkest = weights * ramp(rank, 0.3, 0.15)
+    dark, faint = typical(darkest)
+    brighter = weights * ramp(means / dark[:, None], 3, 6)
+    bright, strong = typical(brighter)
     floor = (faint * bright - strong * dark) / (strong - faint).clamp(min=1e-20)
-    return floor.clamp(min=0) * ramp(strong / faint, 1.5, 2.5) * ramp(groups.sum(2).amin(0), 3, 8)
+    enough = ramp(darkest.sum(1).minimum(brighter.sum(1)), 3, 8)
+    return floor.clamp(min=0) * ramp(strong / faint, 1.5, 2.5) * enough
 
 
 def censored_looks(blocks: Tensor, mask: Tensor, clip: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
