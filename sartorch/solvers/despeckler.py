@@ -103,9 +103,8 @@ class Despeckler(nn.Module):
         if by_pixel is not None and self.models_noise:
             maps["looks"] = torch.where(by_pixel.isnan(), calibration.local_looks(), by_pixel).clamp(min=0.5)
             if is_new:
-                fitted["unevenness"] = unevenness(
-                    maps["looks"][..., ::CELL, ::CELL], calibration.looks
-                ).detach()
+                by_cell = maps["looks"][..., ::CELL, ::CELL]
+                fitted["unevenness"] = unevenness(by_cell, calibration.looks).detach()
         if floor is not None or ("floor" in fitted and not known_true(fitted["floor"] == 0)):
             level = (calibration.noise / calibration.scale).view(-1, 1, 1, 1)
             maps["floor"] = level if floor is None else torch.where(floor.isnan(), level, floor / scale)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage, special
 
 import sartorch
@@ -57,6 +58,14 @@ def test_plain_speckle_has_no_floor_and_even_looks(looks, correlation):
     assert (relative[0].log().abs() > 0.2).float().mean() < 0.1
 
 
+@pytest.mark.parametrize(("looks", "correlation"), [(4.4, 0.6), (10, 0)])
+def test_dark_texture_is_no_floor(shared_data, looks, correlation):
+    paths = sorted((shared_data / "set12").glob("*.png"))
+    grey = torch.tensor(np.array([Image.open(path).convert("L") for path in paths])) / 255
+    noisy = speckle.simulate((grey + 0.03) ** 2, looks, correlation, seed=0)
+    assert not speckle.estimate_noise(*as_planes(noisy)).floor.any()
+
+
 def test_a_border_of_zeros_is_no_floor():
     noisy = speckle.simulate(torch.ones(128, 128), 4, seed=0)
     noisy[:, :21] = 0
@@ -94,7 +103,7 @@ def test_removing_the_floor_lowers_each_eigenvalue_and_keeps_it_positive(hermiti
 def test_a_gaussian_denoiser_smooths_both_halves_of_a_mosaic(looks):
     clean = sartorch.despeckle(mosaic(), looks, denoiser="drunet")
     alone = sartorch.despeckle(mosaic()[:, :80], 2, denoiser="drunet")
-    assert min(looks_of(clean[:, :65]), looks_of(clean[:, 95:])) > 0.25 * looks_of(alone[:, :65])
+    assert min(looks_of(clean[:, :65]), looks_of(clean[:, 95:])) > 0.4 * looks_of(alone[:, :65])
 
 
 def test_a_gaussian_denoiser_keeps_the_level_of_water_with_negative_pixels():

@@ -58,16 +58,20 @@ def estimate_floor(blocks: Tensor, mask: Tensor, clip: Tensor, looks: Tensor | N
     octave = _posterior_mean(fine, finer)[:, 0]
     floor = evidence * ramp(octave, -5.5, -4.5) * level[:, 0] * octave.exp2()
     # Resampling after the clipping leaves values near zero but none below, which holds the likelihood down.
-    by_spread = _from_spread(cells.mean(2), deviations, weights) / floor.clamp(min=1e-20)
+    by_spread = _from_spread(cells, weights) / floor.clamp(min=1e-20)
     floor = floor.lerp(floor * by_spread.clamp(max=8), ramp(by_spread, 1.2, 1.6))
-    # A mosaic's noisier part reaches towards zero too, but never below it, and need not be the darker.
+    # Dark texture and a mosaic's noisier part reach towards zero too, but never below it.
     reaches_zero = ramp((weights * (clipped | (cells < 0)).sum(2)).sum(1), 0, 2)
     return floor * reaches_zero.maximum(ramp(by_spread, 0.2, 0.5))
 
 
-def _from_spread(means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
-    """Where the line from the bright cells' deviation through the dark cells' meets zero, ``(B,)``."""
-    logs = torch.stack([means, deviations]).clamp(min=1e-20).log()
+def _from_spread(cells: Tensor, weights: Tensor) -> Tensor:
+    """Where the line from the bright cells' noise through the dark cells' meets zero, ``(B,)``.
+
+    It is 0 unless the dark are clearly the noisier at the finest scale, which texture hardly reaches.
+    """
+    means, steps = cells.mean(2), cells.unflatten(2, (_CELL, _CELL)).diff(dim=2).diff(dim=3)
+    logs = torch.stack([means, steps.abs().mean((2, 3))]).clamp(min=1e-20).log()
 
     def typical(group: Tensor) -> Tensor:
         return ((group * logs).sum(2) / group.sum(1).clamp(min=1e-6)).exp()
@@ -80,7 +84,11 @@ def _from_spread(means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
     bright, strong = typical(brighter)
     floor = (faint * bright - strong * dark) / (strong - faint).clamp(min=1e-20)
     enough = ramp(darkest.sum(1).minimum(brighter.sum(1)), 3, 8)
-    return floor.clamp(min=0) * ramp(strong / faint, 1.5, 2.5) * enough
+    # A floor reaches every dark cell, and texture only some.
+    excess = logs[1] - logs[0] - (faint / dark).log()[:, None]
+    scatter = ((darkest * excess.square()).sum(1) / darkest.sum(1).clamp(min=1e-6)).sqrt()
+    noisier = ramp((faint / dark * bright / strong).log() - scatter, 0.14, 0.26)
+    return floor.clamp(min=0) * ramp(strong / faint, 1.5, 2.5) * noisier * enough
 
 
 def censored_looks(blocks: Tensor, mask: Tensor, clip: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
