@@ -184,6 +184,18 @@ def test_a_long_series_marks_floods_and_ships_but_not_weather():
     assert map_change(stack, "auto", window=None, min_change=0).changed[:36, 63:].float().mean() > 0.5
 
 
+def test_a_change_that_lasts_counts_from_half_the_size():
+    gains = 10 ** (0.2 * (torch.arange(20) % 7 == 3))
+    stack = gains[:, None, None] * simulate(torch.ones(20, 64, 64), 20, seed=0)
+    stack[11:, :12] *= 10**-0.26
+    stack[11, 52:] *= 10**-0.26
+    stack[9, :6] = torch.nan
+    maps = map_change(stack, "auto", window=3)
+    assert (maps.first_change[:11] == 11).float().mean() > 0.95
+    assert maps.changed[14:].float().mean() < 0.01
+    assert map_change(stack, "auto", window=3, min_change=6).changed.float().mean() < 0.01
+
+
 def test_a_flood_of_the_whole_scene_is_no_weather():
     stack = weather_series(side=48)
     stack[6] *= 0.1

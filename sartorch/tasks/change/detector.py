@@ -12,7 +12,14 @@ from torch import Tensor
 from sartorch.solvers.low_rank.fit import check_rank, choose_rank
 from sartorch.solvers.low_rank.glrt import ChangeTest, Equality, LowRankEquality, Proportionality
 from sartorch.speckle.fields import check_linear_power, has_values
-from sartorch.tasks.change.drift import DB, LONG_SERIES, change_sizes, measure_drift
+from sartorch.tasks.change.drift import (
+    DB,
+    LASTING_SHARE,
+    LONG_SERIES,
+    change_sizes,
+    lasting_change,
+    measure_drift,
+)
 from sartorch.tasks.change.null import NullModel, null_spectra, site_values, speckle_pool
 from sartorch.tasks.change.series import Series, mean_looks
 from sartorch.tasks.change.settings import ChangeSettings
@@ -144,6 +151,10 @@ class ChangeDetector:
         """How far from a pixel its maps look."""
         return self.window // 2 + (LOCAL_REACH if self.follows_looks else 0)
 
+    @property
+    def _counts_lasting(self) -> bool:
+        return len(self.gains) >= 2 * LONG_SERIES and self.min_change > 0 and self.date is None
+
     def settings_used(self, asked: ChangeSettings) -> ChangeSettings:
         """The settings that were ``asked`` for, with what the fit chose in place of what they left open."""
         return replace(
@@ -163,6 +174,8 @@ class ChangeDetector:
         rank = f" of rank {self.rank}" if self.rank else ""
         which = "a date differs from those before" if self.date is None else f"date {self.date + 1} differs"
         size = f", and by {self.min_change:g} dB or more" if self.min_change else ""
+        if self._counts_lasting:
+            size += f", or by {LASTING_SHARE * self.min_change:g} dB if it lasts"
         lines = [
             f"{name} test{rank}, {self.window}x{self.window} window, {self.looks:.3g} looks, "
             f"correlation {rows:.2f} and {columns:.2f}",
@@ -197,14 +210,18 @@ class ChangeDetector:
             statistic = self._compare(batch, self.date).to(series.planes.dtype)
             threshold = self.thresholds[0](batch.pixels).to(statistic.dtype) * inflation
             reach = torch.full_like(batch.pixels, torch.inf)
+            steps = torch.full_like(statistic, -1, dtype=torch.int16)
             if self.min_change:
-                sizes = change_sizes(batch.means[:, : series.size * series.bands], batch.pixels, self.date)
-                reach = (sizes / self.min_change).square().clamp(min=1e-6)
+                reach, furthest, steps = self._reach(
+                    batch.means[:, : series.size * series.bands], batch.pixels
+                )
                 # The statistic grows as a change's square, so this is its value at the least size.
-                threshold = torch.maximum(threshold, statistic / reach.amax(1).to(statistic.dtype))
+                threshold = torch.maximum(threshold, statistic / furthest.to(statistic.dtype))
             changed = statistic > threshold
             first = torch.full_like(changed, -1, dtype=torch.int16)
-            first[changed] = self._first_change(batch.at(changed), inflation[changed], reach[changed])
+            first[changed] = self._first_change(
+                batch.at(changed), inflation[changed], reach[changed], steps[changed]
+            )
             parts.append((statistic, threshold, changed, first))
         return ChangeMaps(
             *(torch.cat(part).view(series.planes.shape[2:]) for part in zip(*parts, strict=True))
@@ -243,8 +260,18 @@ class ChangeDetector:
             return self.looks
         return mean_looks(series.looks.sum(0, True) / series.mask.sum(0).clamp(min=1), self.window)[0, 0]
 
-    def _first_change(self, batch: _Windows, inflation: Tensor, reach: Tensor) -> Tensor:
-        """The first date that is rejected against those before it, else the one that comes nearest.
+    def _reach(self, powers: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Squared sizes over the least: each date's, and the largest. Then a lasting step's date, or -1."""
+        reach = (change_sizes(powers, pixels, self.date) / self.min_change).square().clamp(min=1e-6)
+        furthest = reach.amax(1)
+        if not self._counts_lasting:
+            return reach, furthest, torch.full_like(furthest, -1, dtype=torch.int16)
+        sizes, dates = lasting_change(powers, pixels)
+        lasting = (sizes / (LASTING_SHARE * self.min_change)).square()
+        return reach, torch.maximum(furthest, lasting), dates.where(lasting > 1, -1).short()
+
+    def _first_change(self, batch: _Windows, inflation: Tensor, reach: Tensor, steps: Tensor) -> Tensor:
+        """The first date that is rejected against those before it, else a lasting step's, else the nearest.
 
         ``reach`` ``(N, T)`` is above 1 where a date's change is large enough.
         """
@@ -258,7 +285,7 @@ class ChangeDetector:
                 score = torch.minimum(score, reach[undecided, date])
                 first[undecided[score > best[undecided]]] = date
                 best[undecided] = torch.maximum(best[undecided], score)
-        return first
+        return first.where((best > 1) | (steps < 0), steps)
 
     @torch.no_grad()
     def _fit_thresholds(

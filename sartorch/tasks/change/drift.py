@@ -24,6 +24,8 @@ _BIN_DB, _BINS, _LEAST_WIDTH_DB = 0.1, 601, 0.3
 _LEAST_PEAK = 0.15
 # Bare soil follows the weather about three times as far as a scene does. The cap keeps floods and ships.
 _UNEVEN_RESPONSE, _MOST_MIN_CHANGE_DB = 2.0, 4.0
+#: Weather averages out over many dates, so a change that lasts counts from this share of the smallest size.
+LASTING_SHARE = 0.5
 
 
 class Drift(NamedTuple):
@@ -71,6 +73,20 @@ def change_sizes(powers: Tensor, pixels: Tensor, date: int | None) -> Tensor:
         others, counts = ((x * ~chosen).sum(0) * chosen for x in (totals, weights))
     sizes = DB * (powers * counts / others).log().abs().amax(1)
     return sizes.where((weights * counts > 0)[:, 0], 0).T
+
+
+def lasting_change(powers: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """The size in dB ``(N,)`` of each pixel's clearest step in level, and the first date after it.
+
+    The arguments are those of :func:`change_sizes`. A step without a long series on either side has size 0.
+    """
+    present = pixels.T[:, None] > 0
+    totals, before = (DB * powers.where(present, 1).log()).cumsum(0), present.cumsum(0)
+    after = before[-1] - before
+    steps = ((totals[-1] - totals) / after.clamp(min=1) - totals / before.clamp(min=1)).abs().amax(1)[:-1]
+    before, after = before[:-1, 0], after[:-1, 0]
+    last = (steps.square() * before * after * present[1:, 0]).argmax(0, keepdim=True)
+    return (steps * (torch.minimum(before, after) >= LONG_SERIES)).gather(0, last)[0], last[0] + 1
 
 
 def _shift(offsets: Tensor, width: float) -> float:
