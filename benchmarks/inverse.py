@@ -88,8 +88,11 @@ def superres() -> None:
     for name, truth in _scenes().items():
         coarse = degrade(truth, seed=0)
         smooth = bicubic(coarse[None, None], BlurDecimate())[0, 0]
-        theirs, ours = (psnr(image, truth, "intensity") for image in (smooth, super_resolve(coarse)))
-        print(f"{name}: PSNR bicubic {theirs:.2f} dB, ours {ours:.2f} dB, gain {ours - theirs:.2f} dB")
+        results = smooth, super_resolve(coarse, penalty="cauchy"), super_resolve(coarse)
+        base, cauchy, network = (psnr(image, truth, "intensity") for image in results)
+        print(
+            f"{name}: PSNR bicubic {base:.2f} dB, Cauchy {cauchy - base:+.2f}, network {network - base:+.2f}"
+        )
 
 
 def despeckling() -> None:

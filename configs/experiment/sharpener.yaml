@@ -8,7 +8,7 @@ defaults:
 
 data:
   _target_: train.studies.sharpener.RepeatedScenes
-  distinct: 400
+  distinct: 1000
   batches: [[[1, 4, 64]]]
   photos: null
   looks: [8, 60]
@@ -16,7 +16,7 @@ data:
   steps_per_epoch: 400
   validation_batches: 0
 trainer:
-  max_steps: 4400
+  max_steps: 5400
   limit_val_batches: 0
   callbacks:
     - _target_: lightning.pytorch.callbacks.ModelCheckpoint

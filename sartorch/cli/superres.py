@@ -18,6 +18,7 @@ _KERNEL_SIZE = "Odd width of the blur, in output pixels. Estimated with the blur
 _BSNR = "Signal over additive noise, in dB. Lower is smoother. Estimated if not given."
 _DESPECKLE = "Remove speckle first. By default if the scene shows any, and --bsnr is not given."
 _GRIDS = "footprint keeps the bounds, centres the pixel centres. By default footprint if georeferenced."
+_PENALTY = "cauchy, l1, tv or, on pixels, gmc. By default a trained network at factor 2, and else cauchy."
 _METHOD = "A trained forward-backward solver, as FILE or pkg.module:Class[:FILE]."
 _DENOISER = "In place of the penalty: tv, dncnn, drunet, FILE or pkg.module:Class[:FILE]."
 
@@ -32,10 +33,10 @@ def command(
     despeckle: Annotated[bool | None, typer.Option("--despeckle/--no-despeckle", help=_DESPECKLE)] = None,
     looks: Annotated[float | None, typer.Option(help="Of the speckle. Estimated if not given.")] = None,
     grid: Annotated[str | None, typer.Option(help=_GRIDS)] = None,
-    penalty: Annotated[str, typer.Option(help="cauchy, l1, tv or, on pixels, gmc.")] = "cauchy",
+    penalty: Annotated[str | None, typer.Option(help=_PENALTY)] = None,
     strength: Strength = 1.0,
     domain: Annotated[str, typer.Option(help="What is penalised: subbands or pixels.")] = "subbands",
-    iterations: Annotated[int, typer.Option(help="Of forward-backward.")] = 40,
+    iterations: Annotated[int | None, typer.Option(help="Of a penalty; by default 40.")] = None,
     method: Annotated[str | None, typer.Option("--method", "--solver", help=_METHOD)] = None,
     denoiser: Annotated[str | None, typer.Option(help=_DENOISER)] = None,
     picture: Picture = None,

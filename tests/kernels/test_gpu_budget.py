@@ -22,7 +22,7 @@ pytestmark = [
 BUDGETS = {
     "default-D1": (1838, 1),
     "default-D3": (2062, 4),
-    "super-resolution": (9900, 200),
+    "super-resolution": (9900, 228),
     "change": (250, 7),
 }
 

@@ -32,10 +32,42 @@ def test_the_authors_scenes_gain_without_being_told_the_degradation(shared_data,
     assert gain_over_spline(scene[:320, :320].astype(float)) > 1.5
 
 
-def test_the_authors_ships_do_not_ring(shared_data):
+@pytest.mark.parametrize(("name", "row", "column"), [("CL1", 0, 300), ("CL8", 300, 300)])
+def test_the_network_beats_the_penalty_on_small_scenes_that_it_never_saw(shared_data, name, row, column):
+    scene = loadmat(shared_data / f"cauchysar/{name}_cr.mat")["x2"][row:, column:][:192, :192].astype(float)
+    assert gain_over_spline(scene) > gain_over_spline(scene, penalty="cauchy") > 1
+
+
+def test_the_network_serves_unless_a_penalty_is_asked_for(coarse):
+    cauchy = super_resolve(coarse, penalty="cauchy")
+    torch.testing.assert_close(super_resolve(coarse, iterations=40), cauchy)
+    assert not torch.allclose(super_resolve(coarse), cauchy, atol=1e-3)
+    for options in ({"factor": 3}, {"strength": 2}, {"domain": "pixels"}, {"denoiser": "tv"}):
+        assert not SuperResolver(**options).uses_network
+
+
+@pytest.mark.parametrize(("looks", "correlation"), [(1, 0.8), (4, 0.85), (12, 0.7)])
+def test_oversampled_speckle_is_not_taken_for_blur(looks, correlation):
+    for ground in (torch.ones(96, 96), landscape(96, 0).mean(-1)):
+        assert SuperResolver().fit(simulate(ground, looks, correlation, seed=0)).looks
+
+
+@pytest.mark.parametrize("grid", ["centres", "footprint"])
+def test_a_bright_target_keeps_its_power_and_edges_do_not_overshoot(grid):
+    truth = torch.ones(64, 64)
+    truth[:, 40:54], truth[20, 16] = 10, 1e4
+    power = torch.tensor(ndimage.gaussian_filter(truth, 0.6))
+    fine = super_resolve(power, grid=grid)
+    assert fine.mean() == pytest.approx(float(power.mean()), rel=0.01)
+    assert 0.85 < fine[80:].min() < fine[80:].max() < 11.5
+    assert fine.max() == fine[40:42, 32:34].max() > 0.95 * power.max()
+
+
+@pytest.mark.parametrize(("units", "exponent"), [("intensity", 1), ("amplitude", 2)])
+def test_the_authors_ships_do_not_ring(shared_data, units, exponent):
     image = loadmat(shared_data / "cauchysar/CL1_cr.mat")["x2"][20:148, 300:428].astype("f4")
-    fine = super_resolve(image)
-    assert np.mean(fine**2) == pytest.approx(np.mean(image**2), rel=0.07)
+    fine = super_resolve(image, units=units)
+    assert np.mean(fine**exponent) == pytest.approx(np.mean(image**exponent), rel=0.03)
     assert np.quantile(fine, 0.01) >= np.quantile(image, 0.01) and fine.max() < 2 * image.max()
 
 
@@ -43,9 +75,9 @@ def test_the_authors_ships_do_not_ring(shared_data):
     "pattern", ["s1-sen1floods11/*S1Hand.tif", "s1-opera-dualpol-stack/*20211119T*VV.tif"]
 )
 def test_real_products_keep_their_power(shared_data, pattern):
-    power = io.read(next(shared_data.glob(pattern))).pixels[0, :160, :160]
+    power = io.read(next(shared_data.glob(pattern))).pixels[0, -312:, -312:][:128, :128]
     fine = super_resolve(power, grid="footprint")
-    assert fine.mean() == pytest.approx(power.mean(), rel=0.05) and fine.min() > power.min()
+    assert fine.mean() == pytest.approx(power.mean(), rel=0.02) and fine.min() > power.min()
 
 
 @pytest.mark.parametrize(
@@ -104,9 +136,10 @@ def test_every_penalty_beats_interpolation(penalty, domain):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
-def test_units_and_batch_mates_do_not_matter(coarse, scale):
-    batch = super_resolve(torch.stack([coarse * scale, torch.rand_like(coarse)]), iterations=10)
-    torch.testing.assert_close(batch[0] / scale, super_resolve(coarse, iterations=10), atol=1e-4, rtol=0)
+@pytest.mark.parametrize("options", [{}, {"iterations": 10}])
+def test_units_and_batch_mates_do_not_matter(coarse, scale, options):
+    batch = super_resolve(torch.stack([coarse * scale, torch.rand_like(coarse)]), **options)
+    torch.testing.assert_close(batch[0] / scale, super_resolve(coarse, **options), atol=1e-4, rtol=0)
 
 
 def test_nodata_stays_and_spoils_nothing(coarse):

@@ -27,7 +27,9 @@ def compare(
         for penalty, grid in penalties.items():
             best = best_setting(grid, partial(_measure, coarse, truth, bsnr), "psnr")
             rows.append({"scene": name, "penalty": penalty} | best)
-        panels = super_resolution_panels(super_resolve(coarse, bsnr=bsnr).square(), coarse.square())
+        panels = super_resolution_panels(
+            super_resolve(coarse, bsnr=bsnr, penalty="cauchy").square(), coarse.square()
+        )
         save_panels(panels, Path(output_dir, f"scene{number}.png"))
     return write_table(rows, output_dir)
 

@@ -135,6 +135,8 @@ def _record(resolver: SuperResolver, fits: tuple[Fit | None, ...]) -> dict[str, 
     estimated = ("blur", "kernel_size", "bsnr", "looks")
     bands = [fit and {name: getattr(fit, name) for name in estimated} for fit in fits]
     asked = {name: getattr(resolver, name) for name in ("factor", "strength", "domain", "iterations", "grid")}
+    if resolver.solver is None and resolver.denoiser is None:
+        asked["penalty"] = "network" if resolver.uses_network else "cauchy"
     for name in ("penalty", "solver", "denoiser"):
         if (choice := getattr(resolver, name)) is not None:
             asked[name] = type(choice).__name__ if callable(choice) else Path(choice).name

@@ -19,10 +19,10 @@ def super_resolve(
     kernel_size: int | None = None,
     bsnr: float | None = None,
     grid: str = "centres",
-    penalty: Penalty = "cauchy",
+    penalty: Penalty | None = None,
     strength: float = 1.0,
     domain: str = "subbands",
-    iterations: int = 40,
+    iterations: int | None = None,
     despeckle: bool | None = None,
     looks: float | None = None,
     units: str = "intensity",
@@ -44,10 +44,11 @@ def super_resolve(
         grid: ``centres`` puts input pixel (i, j) on output pixel (factor i, factor j), as the paper's
             decimation does. ``footprint`` makes both images cover the same ground.
         penalty: ``cauchy``, ``l1``, ``tv`` or, on pixels, ``gmc``. Or a deepinv prior or a denoiser, which
-            sees the image in units of its noise.
+            sees the image in units of its noise. By default the shipped network takes its place, but
+            ``cauchy`` at a factor other than 2, or beside a ``strength``, ``domain`` or ``iterations``.
         strength: a factor on the weight of a named penalty.
         domain: whether ``cauchy`` and ``l1`` act on wavelet ``subbands`` or, as in the paper, on ``pixels``.
-        iterations: of accelerated forward-backward.
+        iterations: of accelerated forward-backward with a penalty; by default 40.
         despeckle: whether to remove speckle first. By default if the image shows any and ``bsnr`` is None.
         looks: of that speckle.
         units: ``intensity`` or ``amplitude``, so that a speckled image keeps its mean power.

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from sartorch.kernels import exact_float32
 from sartorch.operators.blur import GRIDS, BlurDecimate
 from sartorch.operators.norm import squared_norm
 from sartorch.prox.edge_prior import OnEdges
+from sartorch.solvers import saved
 from sartorch.solvers.despeckler import Calibration, Despeckler
 from sartorch.solvers.forward_backward import ForwardBackward
 from sartorch.speckle.smoothing import gaussian_blur
@@ -27,6 +29,7 @@ _WEIGHTS = {
     "subbands": {"cauchy": 0.25, "l1": 0.025, "tv": 0.02},
     "pixels": {"cauchy": 0.1, "l1": 0.003, "tv": 0.02, "gmc": 0.003},
 }
+_NETWORK, _NETWORK_FACTOR, _ITERATIONS = Path(__file__).with_name("sharpener.safetensors"), 2, 40
 _MARGINS = {"subbands": 7.0, "pixels": 300.0}
 _EXPONENTS = {"intensity": 1, "amplitude": 2}
 # In fine pixels. Tiles bound the memory, and on a CPU they are faster than a whole scene.
@@ -43,6 +46,7 @@ _WIDE_RANGE = 6.0
 _LOG_NOISE, _LOG_RISE = 0.08, 0.4
 # Ringing may not take a pixel below this share of the darkest input pixel around it.
 _FLOOR = 0.75
+_POWER_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -80,10 +84,10 @@ class SuperResolver:
     kernel_size: int | None = None
     bsnr: float | None = None
     grid: str = "centres"
-    penalty: Penalty = "cauchy"
+    penalty: Penalty | None = None
     strength: float = 1.0
     domain: str = "subbands"
-    iterations: int = 40
+    iterations: int | None = None
     despeckle: bool | None = None
     looks: float | None = None
     units: str = "intensity"
@@ -114,8 +118,8 @@ class SuperResolver:
         speckled = multiplicative = bool(self.despeckle or self.looks)
         if self.bsnr is None and not speckled and patches and median > 0:
             wide = (highest / median) ** (_EXPONENTS[self.units] / 2) > _WIDE_RANGE
-            speckled = self.despeckle is None and self._shows_speckle(patches, wide)
             quiet = self._noise(values, patches)[0] > _QUIET_BSNR
+            speckled = self.despeckle is None and self._shows_speckle(patches, wide, quiet)
             multiplicative = speckled or (wide and lowest > 0 and (quiet or patches.noise_follows_level()))
         if multiplicative and self.units == "intensity":
             # A few bright targets would be all that the spectrum of intensities shows.
@@ -132,6 +136,13 @@ class SuperResolver:
             power = self._power(sample / unit)
             speckle = self._despeckler.to(sample.device).calibrate(power, self.looks)
         return Fit(blur, kernel_size, None, unit, True, norm, speckle)
+
+    @property
+    def uses_network(self) -> bool:
+        """Whether the shipped network serves: at its own factor, if nothing asks for a penalty."""
+        choices = self.penalty, self.iterations, self.solver, self.denoiser
+        untouched = all(choice is None for choice in choices) and self.strength == 1
+        return untouched and (self.factor, self.domain) == (_NETWORK_FACTOR, "subbands")
 
     def halo(self, fit: Fit) -> int:
         return self._reach(fit) + (self._despeckler.halo if fit.speckle else 0)
@@ -158,14 +169,18 @@ class SuperResolver:
 
     @cached_property
     def _solver(self) -> ForwardBackward:
+        penalty = "cauchy" if self.penalty is None else self.penalty
+        iterations = _ITERATIONS if self.iterations is None else self.iterations
+        if self.uses_network:
+            return choose_solver(saved.load(_NETWORK).requires_grad_(False), None, iterations)
         if self.solver is not None or self.denoiser is not None:
-            if (self.penalty, self.strength) != ("cauchy", 1):
+            if (penalty, self.strength) != ("cauchy", 1):
                 raise ValueError("a solver or a denoiser takes the place of the penalty and its strength")
-            return choose_solver(self.solver, self.denoiser, self.iterations)
-        prior = choose_prior(self.penalty, self.strength, _WEIGHTS[self.domain], _MARGINS[self.domain])
-        if self.domain == "subbands" and self.penalty in ("cauchy", "l1"):
+            return choose_solver(self.solver, self.denoiser, iterations)
+        prior = choose_prior(penalty, self.strength, _WEIGHTS[self.domain], _MARGINS[self.domain])
+        if self.domain == "subbands" and penalty in ("cauchy", "l1"):
             prior = OnEdges(prior)
-        return ForwardBackward(prior, self.iterations, tolerance=0, accelerate=True)
+        return ForwardBackward(prior, iterations, tolerance=0, accelerate=True)
 
     @cached_property
     def _despeckler(self) -> Despeckler:
@@ -177,12 +192,13 @@ class SuperResolver:
     def _reach(self, fit: Fit) -> int:
         return math.ceil((_HALO + fit.kernel_size) / self.factor) + (0 if fit.bsnr is not None else 8)
 
-    def _shows_speckle(self, patches: Patches, wide: bool) -> bool:
+    def _shows_speckle(self, patches: Patches, wide: bool, quiet: bool) -> bool:
         """Whether even flat ground is rough, unless that is a blurred picture of a town under white noise."""
         least, typical = patches.roughness()
         if least < _LEAST_SPECKLE:
             return False
-        if wide or least > _EVEN_ROUGHNESS * typical or patches.noise_follows_level():
+        # A small picture of a town shows one of the last three by chance.
+        if least > _EVEN_ROUGHNESS * typical or wide + quiet + patches.noise_follows_level() >= 2:
             return True
         kernel = patches.blur(candidate_kernels(self.factor, None, _WIDEST_BLUR), self.factor, "centres")
         return spread(kernel) < _WIDEST_RESPONSE * self.factor
@@ -213,14 +229,19 @@ class SuperResolver:
         fine_mask = _enlarge(mask, self.factor)
         if fit.bsnr is not None:
             y = _filled(image, mask)
-            x = self._solve(y, mask, fit)
-            x = torch.maximum(x, _FLOOR * -self._highest(-y)) if fit.positive else x
+            lowest = -self._highest(-y)
+            # Filled and saturated areas have no noise to remove, and stay as they are.
+            x = self._solve(y, mask, fit).where(self._highest(y) > lowest, lowest)
+            x = torch.maximum(x, _FLOOR * lowest) if fit.positive else x
             return x.where(fine_mask, torch.nan)
         power = image.where(mask, 1).clamp(min=1e-12)
         y = _filled(power.log(), mask)
         x = self._solve(y / _LOG_NOISE, mask, fit) * _LOG_NOISE
-        x = x.clamp(-self._highest(-y), self._highest(y) + _LOG_RISE).exp()
-        x = _with_local_power(x, power, mask, self.factor, self.grid) ** (1 / _EXPONENTS[self.units])
+        lowest = -self._highest(-y)
+        x = x.clamp(lowest, self._highest(y) + _LOG_RISE).exp()
+        # The narrowest kernel that weighs all fine pixels alike.
+        average = BlurDecimate(self.factor, self.factor / 2, 4 * self.factor - 1, self.grid, mask)
+        x = _with_local_power(x, power, lowest.exp(), average) ** (1 / _EXPONENTS[self.units])
         return x.where(fine_mask, torch.nan)
 
     def _solve(self, y: Tensor, mask: Tensor, fit: Fit) -> Tensor:
@@ -240,15 +261,16 @@ def _filled(image: Tensor, mask: Tensor) -> Tensor:
     return image.where(mask, (total + 1e-6 * image.sum() / weight.sum().clamp(min=1)) / (count + 1e-6))
 
 
-def _with_local_power(fine: Tensor, coarse: Tensor, mask: Tensor, factor: int, grid: str) -> Tensor:
-    """``fine`` with the local mean of ``coarse``, which sharpening a logarithm does not keep.
+def _with_local_power(fine: Tensor, coarse: Tensor, floor: Tensor, average: BlurDecimate) -> Tensor:
+    """``fine`` with the power of ``coarse``, by steps of Richardson and Lucy that stop at ``floor``.
 
-    Bright pixels take most of the correction. One gain for all would leave a halo around a ship.
+    A blur mixes powers, not their logarithms, so sharpening those leaves a bright target too wide.
     """
-    average = BlurDecimate(factor, 0.6 * factor, 4 * factor - 1, grid)
-    means, squares = average.A(torch.cat([fine, fine.square()], 1)).chunk(2, 1)
-    missing, squares = gaussian_blur(torch.cat([coarse - means, squares], 1) * mask, 2.0).chunk(2, 1)
-    return fine * (1 + fine * _enlarge(missing / squares.clamp(min=1e-30), factor)).clamp(0.25, 4)
+    seen = average.A_adjoint(torch.ones_like(coarse)) + 1e-12
+    for _ in range(_POWER_STEPS):
+        gain = (average.A_adjoint(coarse / average.A(fine).clamp(min=1e-20)) + 1e-12) / seen
+        fine = torch.maximum(fine * gain, floor)
+    return fine
 
 
 def _enlarge(images: Tensor, factor: int) -> Tensor:
