@@ -45,7 +45,7 @@ def test_every_experiment_leaves_results_that_can_be_used(name, tmp_path):
             assert rows and all(any(isinstance(x, float) for x in row.values()) for row in rows)
         return
     image = speckle.simulate(torch.ones(24, 24), 2, seed=0)
-    if "superres" in name:
+    if name in ("unrolled_superres", "sharpener"):
         physics = BlurDecimate()
         fine = solvers.load(result)(image[None, None], physics, 0.01)
         assert (physics.A(fine) - image).square().mean() < 0.5 * image.square().mean()

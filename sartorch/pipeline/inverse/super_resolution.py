@@ -133,7 +133,7 @@ class _Preview:
 def _record(resolver: SuperResolver, fits: tuple[Fit | None, ...]) -> dict[str, object]:
     """The settings as JSON values. Those that were estimated are the first band's, and ``bands`` has all."""
     estimated = ("blur", "kernel_size", "bsnr", "looks")
-    bands = [fit and {name: getattr(fit, name) for name in estimated} for fit in fits]
+    bands = [{name: getattr(fit, name) for name in estimated} if fit else None for fit in fits]
     asked = {name: getattr(resolver, name) for name in ("factor", "strength", "domain", "iterations", "grid")}
     if resolver.solver is None and resolver.denoiser is None:
         asked["penalty"] = "network" if resolver.uses_network else "cauchy"

@@ -46,7 +46,8 @@ _WIDE_RANGE = 6.0
 _LOG_NOISE, _LOG_RISE = 0.08, 0.4
 # Ringing may not take a pixel below this share of the darkest input pixel around it.
 _FLOOR = 0.75
-_POWER_STEPS = 3
+# Putting the power back sharpens too, and may raise a peak so far in all.
+_POWER_STEPS, _LOG_PEAK = 3, 0.65
 
 
 @dataclass(frozen=True)
@@ -237,12 +238,12 @@ class SuperResolver:
         power = image.where(mask, 1).clamp(min=1e-12)
         y = _filled(power.log(), mask)
         x = self._solve(y / _LOG_NOISE, mask, fit) * _LOG_NOISE
-        lowest = -self._highest(-y)
-        x = x.clamp(lowest, self._highest(y) + _LOG_RISE).exp()
+        lowest, highest = -self._highest(-y), self._highest(y)
+        x = x.clamp(lowest, highest + _LOG_RISE).exp()
         # The narrowest kernel that weighs all fine pixels alike.
         average = BlurDecimate(self.factor, self.factor / 2, 4 * self.factor - 1, self.grid, mask)
-        x = _with_local_power(x, power, lowest.exp(), average) ** (1 / _EXPONENTS[self.units])
-        return x.where(fine_mask, torch.nan)
+        x = _with_local_power(x, power, average, lowest.exp(), (highest + _LOG_PEAK).exp())
+        return (x ** (1 / _EXPONENTS[self.units])).where(fine_mask, torch.nan)
 
     def _solve(self, y: Tensor, mask: Tensor, fit: Fit) -> Tensor:
         physics = BlurDecimate(self.factor, fit.blur, fit.kernel_size, self.grid, mask)
@@ -261,15 +262,17 @@ def _filled(image: Tensor, mask: Tensor) -> Tensor:
     return image.where(mask, (total + 1e-6 * image.sum() / weight.sum().clamp(min=1)) / (count + 1e-6))
 
 
-def _with_local_power(fine: Tensor, coarse: Tensor, floor: Tensor, average: BlurDecimate) -> Tensor:
-    """``fine`` with the power of ``coarse``, by steps of Richardson and Lucy that stop at ``floor``.
+def _with_local_power(
+    fine: Tensor, coarse: Tensor, average: BlurDecimate, low: Tensor, high: Tensor
+) -> Tensor:
+    """``fine`` with the power of ``coarse``, by steps of Richardson and Lucy within bounds.
 
     A blur mixes powers, not their logarithms, so sharpening those leaves a bright target too wide.
     """
     seen = average.A_adjoint(torch.ones_like(coarse)) + 1e-12
     for _ in range(_POWER_STEPS):
         gain = (average.A_adjoint(coarse / average.A(fine).clamp(min=1e-20)) + 1e-12) / seen
-        fine = torch.maximum(fine * gain, floor)
+        fine = (fine * gain).clamp(low, high)
     return fine
 
 
