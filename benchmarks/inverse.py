@@ -7,6 +7,7 @@ import argparse
 import os
 import resource
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,7 @@ def sidelobes() -> None:
     plain, ours = (np.abs(form_image(history, penalty=name)) ** 2 for name in (None, "cauchy"))
     row, column = np.unravel_index(plain.argmax(), plain.shape)
     steps = np.r_[-40:-2, 3:41]
-    figures = {
+    figures: dict[str, Callable[[np.ndarray], float]] = {
         "median pixel": np.median,
         "brightest target": np.max,
         "its range sidelobes": lambda power: power[row, column + steps].mean(),

@@ -140,17 +140,16 @@ def as_series(stack: Tensor, looks: Any = None, noise: Any = None) -> Series:
         series = replace(series, mask=series.mask & noise.isfinite().all(1, keepdim=True))
     if looks is None and noise is None:
         return series
-    planes, looks, noise = (
-        x if x is None else x.where(series.mask, 0) for x in (series.planes, looks, noise)
-    )
-    return replace(series, planes=planes, looks=looks, noise=noise)
+    looks, noise = (x if x is None else x.where(series.mask, 0) for x in (looks, noise))
+    return replace(series, planes=series.planes.where(series.mask, 0), looks=looks, noise=noise)
 
 
 def _raster(values: Any, name: str, series: Series) -> Tensor:
     """Values of each date, pixel or both as ``(T, C or 1, H, W)``. NaN is nodata."""
     raster = to_tensor(values, series.planes.device).detach()
     dates, _, *grid = series.planes.shape
-    readings = {(): (1, 1, 1, 1), (dates,): (dates, 1, 1, 1), (dates, series.bands): (dates, -1, 1, 1)}
+    readings: dict[tuple[int, ...], tuple[int, ...]] = {(): (1, 1, 1, 1)}
+    readings |= {(dates,): (dates, 1, 1, 1), (dates, series.bands): (dates, -1, 1, 1)}
     readings |= {(*grid,): (1, 1, *grid), (series.bands, *grid): (1, -1, *grid)}
     readings |= {(dates, *bands, *grid): (dates, -1, *grid) for bands in ((), (1,), (series.bands,))}
     if raster.shape not in readings or raster.is_complex():
