@@ -124,7 +124,7 @@ def _on_lattice(values: np.ndarray, tolerance: float = 2e-3) -> bool:
 
 
 def _converted_from(positive: np.ndarray) -> int | None:
-    """The index in `UNITS` by which the sorted values are a product's whole amplitudes, or its tenths of a dB."""
+    """The index in `UNITS` by which the sorted values are whole amplitudes, or tenths of a dB."""
     levels = positive[np.diff(positive, prepend=0) > 0]
     if levels.size < 4 or levels.size > 0.5 * positive.size:
         return None

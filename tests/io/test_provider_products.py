@@ -1,4 +1,5 @@
 import shutil
+from xml.etree import ElementTree
 
 import h5py
 import numpy as np
@@ -127,6 +128,70 @@ def test_raw_files_with_a_vrt_or_an_isce_header(tmp_path, gdal_file, single_look
         assert_array_equal(io.read_single_look(path)[0], slc)
 
 
+def xml(paths, document):
+    """The document, with an element for each "a/b=text"."""
+    root = ElementTree.fromstring(document)
+    for entry in paths:
+        keys, _, text = entry.partition("=")
+        node = root
+        for key in keys.split("/"):
+            node = ElementTree.SubElement(node, key) if node.find(key) is None else node.find(key)
+        node.text = text
+    return ElementTree.tostring(root, "unicode")
+
+
+def test_a_radarsat_2_folder(tmp_path, gdal_file, rng):
+    (tmp_path / "RS2_SGF").mkdir()
+    numbers = np.ceil(rng.rayleigh(900, (2, 40, 60))).astype("u2")
+    images = ""
+    for name, plane in zip(("HH", "HV"), numbers, strict=True):
+        gdal_file(f"RS2_SGF/imagery_{name}.tif", plane)
+        images += f'<fullResolutionImageData pole="{name}">imagery_{name}.tif</fullResolutionImageData>'
+    raster = (
+        "numberOfLines=40",
+        "numberOfSamplesPerLine=60",
+        "dataType=Magnitude Detected",
+        "bitsPerSample=16",
+    )
+    entries = [f"imageAttributes/rasterAttributes/{entry}" for entry in raster]
+    entries += ["imageGenerationParameters/generalProcessingInformation/productType=SGF"]
+    entries += ["sourceAttributes/satellite=RADARSAT-2"]
+    root = f'<product schema="http://www.rsi.ca/rs2/"><imageAttributes>{images}</imageAttributes></product>'
+    (tmp_path / "RS2_SGF/product.xml").write_text(xml(entries, root))
+    assert io.find_scenes(tmp_path) == [tmp_path / "RS2_SGF"]
+    scene = io.read(tmp_path / "RS2_SGF")
+    assert (scene.channels, scene.units) == (("HH", "HV"), "amplitude")
+    assert_allclose(scene.pixels, numbers.astype(float) ** 2, rtol=1e-6)
+
+
+def test_a_terrasar_x_folder(tmp_path, gdal_file, rng):
+    folder = tmp_path / "TSX1_SAR__MGD_RE___SM_S_SRA_20200101T000000_20200101T000008"
+    (folder / "IMAGEDATA").mkdir(parents=True)
+    numbers = np.ceil(rng.rayleigh(200, (40, 60))).astype("u2")
+    gdal_file(f"{folder.name}/IMAGEDATA/IMAGE_VV.tif", numbers)
+    image = "polLayer=VV", "file/location/path=IMAGEDATA", "file/location/filename=IMAGE_VV.tif"
+    info = "imageRaster/numberOfRows=40", "imageRaster/numberOfColumns=60", "imageDataType=DETECTED"
+    entries = [f"productComponents/imageData/{entry}" for entry in image]
+    entries += [f"productInfo/imageDataInfo/{entry}" for entry in info]
+    entries += ["productInfo/productVariantInfo/productVariant=MGD"]
+    (folder / f"{folder.name}.xml").write_text(xml(entries, "<level1Product/>"))
+    assert io.find_scenes(tmp_path) == [folder]
+    scene = io.read(folder)
+    assert (scene.channels, scene.units) == (("VV",), "amplitude")
+    assert_allclose(scene.pixels[0], numbers.astype(float) ** 2, rtol=1e-6)
+
+
+def test_a_gslc_keeps_its_grid(tmp_path, single_look):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        grid = file.create_group("science/LSAR/GSLC/grids/frequencyA")
+        grid["HH"], grid["HV"] = channels = single_look(2, 20, 30)
+        grid["xCoordinates"], grid["yCoordinates"] = 2.5 + 5 * np.arange(30), -5 - 10 * np.arange(20)
+        grid["projection"] = 32611
+    assert_array_equal(io.read_single_look(tmp_path / "a.h5"), channels)
+    scene = io.read(tmp_path / "a.h5")
+    assert (scene.georeference.transform, epsg(scene)) == ((5, 0, 0, 0, -10, 0), 32611)
+
+
 def gcov(path, **datasets):
     with h5py.File(path, "w") as file:
         for name, values in datasets.items():
@@ -202,6 +267,10 @@ def test_info_decompresses_few_large_chunks_once(tmp_path, speckle, sartorch_com
         ("AP_01234_FBD_F0670_RT1_HH.tif", "intensity"),
         ("N01E002_2020_sl_HH_F02DAR.tif", "amplitude"),
         ("iw-vv.rtc.tiff", "intensity"),
+        ("s1a-iw-nrb-20200101t000000-030000-037000-32tnt-vv-g-lin.tif", "intensity"),
+        ("IMG-HH-ALOS2123456789-200101-FBDR1.5GUA.tif", "amplitude"),
+        ("CAPELLA_C02_SM_GEO_HH_20210101000000_20210101000004.tif", "amplitude"),
+        ("ICEYE_X2_GRD_SM_12345_20200101T000000.tif", "amplitude"),
         ("field_gamma0.tif", "intensity"),
     ],
 )
