@@ -1,11 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RUNTIME := $(VENV)/.runtime
 INSTALLED := $(VENV)/.installed
+# The install compiles the kernels, so it runs again when their source changes.
+SOURCES := pyproject.toml setup.py $(wildcard sartorch/kernels/native/*.h sartorch/kernels/native/*ops/*)
 
 .PHONY: demo test lint docs install
 
-demo: $(INSTALLED)
+demo: $(RUNTIME)
 	$(BIN)/sartorch demo
 
 test: $(INSTALLED)
@@ -17,13 +20,21 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# From scratch, since Sphinx checks the links only of pages that it reads anew. Any warning fails the build.
 docs: $(INSTALLED)
-	$(BIN)/pdoc --docformat google --no-show-source --output-directory site sartorch
+	rm -rf site docs/api
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+	@echo "open site/index.html"
 
 install: $(INSTALLED)
 
-# The install compiles the kernels, so it runs again when their source changes.
-$(INSTALLED): pyproject.toml setup.py $(wildcard sartorch/kernels/native/*.h sartorch/kernels/native/*ops/*)
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[dev]"
+$(RUNTIME): $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
 	touch $@
+
+$(INSTALLED): $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(RUNTIME)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)

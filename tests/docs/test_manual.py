@@ -68,7 +68,9 @@ def test_links_lead_to_files_and_headings():
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text("utf-8")
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+    # The site's front page is the README's first screen.
+    pages = {page.name for page in ROOT.glob("docs/*.md")} - {"index.md"}
+    assert [name for name in pages if f"docs/{name}" not in readme] == []
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=named)
