@@ -2,9 +2,11 @@
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,17 @@ from yaml import YAMLError
 _HERE = Path(__file__).resolve().parent
 CONFIGS = str(_HERE / "configs" if (_HERE / "configs").is_dir() else _HERE.parent / "configs")
 
-# Hydra would take the byte-order mark that Windows editors write for text, and miss the @package line.
 _read_header = ConfigSource._get_header_dict
-ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.removeprefix("\ufeff")))  # type: ignore
+
+
+def _header(text: str) -> dict[str, str | None]:
+    """Hydra would miss a @package line after a byte-order mark, a comment or a `---`."""
+    lines = (line.strip() for line in text.removeprefix("\ufeff").splitlines())
+    opening = takewhile(lambda line: line in ("", "---") or line.startswith("#"), lines)
+    return _read_header("\n".join(line for line in opening if re.match(r"#\s*@package\b", line)))
+
+
+ConfigSource._get_header_dict = staticmethod(_header)  # type: ignore
 
 
 def main(config_name: str) -> None:
@@ -91,6 +101,8 @@ def _located(target: str) -> str:
 
 
 def _refuse_unused_settings(config: DictConfig) -> None:
+    if "experiment" in config:
+        raise ValueError("the experiment would be ignored: begin its file with # @package _global_")
     solver, denoiser = config.get("solver"), config.get("denoiser")
     if not (isinstance(solver, DictConfig) and isinstance(denoiser, DictConfig)):
         return

@@ -135,6 +135,20 @@ def test_the_command_explains_a_mistake_in_one_line(tmp_path, monkeypatch):
         assert result.exit_code == 1 and cause in result.output and len(result.output.splitlines()) == 1
 
 
+@pytest.mark.parametrize("opening", ["\ufeff", "---\n", "# Réunion, by\n# @me\n\n", None])
+def test_an_experiment_of_ones_own_is_applied_or_refused(tmp_path, opening):
+    (tmp_path / "experiment").mkdir()
+    text = "defaults: [unrolled_split_bregman, _self_]\nsolver: {iterations: 3}\n"
+    header = "" if opening is None else f"{opening}# @package _global_\n"
+    (tmp_path / "experiment" / "mine.yaml").write_text(header + text, "utf-8")
+    arguments = ["experiment=mine", f"hydra.searchpath=['{tmp_path.as_posix()}']", *smoke("unrolled")[1:]]
+    if opening is None:
+        with pytest.raises(ValueError, match="@package _global_"):
+            launch(tmp_path, *arguments)
+    else:
+        assert solvers.load(launch(tmp_path, *arguments, *QUICK)).log_gains.shape == (3, 2)
+
+
 def test_training_works_from_the_wheel_in_any_folder_and_with_a_config_saved_on_windows(tmp_path):
     # No kernel is named, so none is compiled.
     environment = {**os.environ, "SARTORCH_BUILD": "none", "SARTORCH_BACKEND": "torch"}
