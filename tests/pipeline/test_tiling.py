@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -47,16 +50,22 @@ def test_a_result_may_be_finer_than_its_input():
 
 @pytest.mark.skipif(allocator._glibc() is None, reason="needs glibc with its own settings")
 def test_freed_memory_is_kept_within_a_run_and_only_there():
-    resource = pytest.importorskip("resource")
+    # In a process of its own: once an allocation has failed, glibc moves the thread to another arena.
+    script = """
+from resource import RUSAGE_SELF, getrusage
+from sartorch.allocator import keeping_freed_memory
 
-    def page_faults():
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        bytearray(b"x") * 2**27
-        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+def page_faults():
+    before = getrusage(RUSAGE_SELF).ru_minflt
+    bytearray(b"x") * 2**27
+    return getrusage(RUSAGE_SELF).ru_minflt - before
 
-    with allocator.keeping_freed_memory():
-        with allocator.keeping_freed_memory():
-            page_faults()
-        kept = page_faults()
-    page_faults()
-    assert kept < page_faults() / 2
+with keeping_freed_memory():
+    with keeping_freed_memory():
+        page_faults()
+    kept = page_faults()
+page_faults()
+print(kept, page_faults())
+"""
+    kept, usual = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
+    assert kept < usual / 2
