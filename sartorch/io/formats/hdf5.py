@@ -14,8 +14,9 @@ from sartorch.tiling import Window
 from ..labels import Labelled
 from ..paths import is_virtual
 from ..raster import Raster, RasterSpec, Sink, unfinished
-from . import cf, nisar
-from .cf_result import Plan, plan_labelled, plan_plain
+from . import nisar
+from .cf import reading as cf
+from .cf.result import Plan, plan_labelled, plan_plain
 from .hdf5_datasets import BARE_DIMENSION, attributes_of, labelled
 from .raw import RawArray
 

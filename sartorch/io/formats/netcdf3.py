@@ -10,7 +10,7 @@ import scipy.io
 from ..labels import Labelled
 from ..paths import is_virtual
 from ..raster import Raster
-from . import cf
+from .cf import reading as cf
 from .hdf5_datasets import plain_value
 
 

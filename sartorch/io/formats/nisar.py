@@ -13,9 +13,9 @@ from ..gdal_support import wkt_of
 from ..georeference import ControlPoint, Georeference
 from ..labels import Labelled
 from ..raster import Raster, Stack
-from . import cf
 from .arrays import ArrayRaster
-from .cf_grid import from_centres
+from .cf import reading as cf
+from .cf.grid_mapping import from_centres
 from .hdf5_datasets import labelled
 
 _GROUPS = ("SLC/swaths", "RSLC/swaths", "GSLC/grids", "GCOV/grids")

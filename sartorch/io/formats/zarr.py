@@ -18,8 +18,9 @@ from sartorch.tiling import Window
 from ..labels import Labelled
 from ..paths import is_virtual
 from ..raster import Raster, RasterSpec, Sink
-from . import cf, znap
-from .cf_result import plan_labelled
+from . import znap
+from .cf import reading as cf
+from .cf.result import plan_labelled
 from .chunks import Chunked
 
 _DIMS = "_ARRAY_DIMENSIONS"

@@ -8,7 +8,7 @@ from typing import Any
 from ..georeference import Georeference
 from ..labels import Labelled
 from ..raster import Raster
-from . import cf
+from .cf import reading as cf
 from .tie_points import TiePoints, control_points
 
 _TRANSFORM = "IMAGE_TO_MODEL_TRANSFORM"

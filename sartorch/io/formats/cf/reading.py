@@ -14,12 +14,13 @@ import numpy as np
 
 from sartorch import names
 
-from .. import record
-from ..labels import Labelled, Labels, Template
-from ..raster import MAX_DIMENSION, Band, Raster, Stack
-from ..scene import Storage
-from . import arrays, cf_grid
-from .chunks import Chunked
+from ... import record
+from ...labels import Labelled, Labels, Template
+from ...raster import MAX_DIMENSION, Band, Raster, Stack
+from ...scene import Storage
+from .. import arrays
+from ..chunks import Chunked
+from . import grid_mapping
 
 Variables = Mapping[str, Labelled]
 
@@ -54,7 +55,7 @@ def open_variables(
     if chosen != recorded:
         raster.tags.pop(record.CHANNELS, None)
     # The coordinates outrank the record, which may be from before a crop.
-    raster.georeference = cf_grid.read_georeference(raster, chosen[0], variables) or raster.georeference
+    raster.georeference = grid_mapping.read_georeference(raster, chosen[0], variables) or raster.georeference
     if format not in _PLAIN and (labels := _labels(chosen, parts, variables, attributes)):
         raster.storage = replace(raster.storage, axes="", variable="", labels=labels)
     return raster
@@ -70,7 +71,7 @@ def _on_main_grid(variables: Variables, images: Mapping[str, Any]) -> list[str]:
     """The variables on the largest grid that has backscatter; none if no grid is named."""
     grids = defaultdict(list)
     for name in images:
-        if axes := cf_grid.grid_axes(variables[name], variables):
+        if axes := grid_mapping.grid_axes(variables[name], variables):
             grid = tuple((variables[name].dims[axis], images[name].shape[axis]) for axis in axes)
             grids[name.rpartition("/")[0], grid].append(name)
 
@@ -98,7 +99,7 @@ def _open_image(
 ) -> Raster:
     variable, short = variables[name], name.rpartition("/")[2]
     array, axes = variable.array, arrays.recorded_axes(text)
-    grid = None if axes else cf_grid.grid_axes(variable, variables)
+    grid = None if axes else grid_mapping.grid_axes(variable, variables)
     if grid:
         others = [axis for axis in range(len(array.shape)) if axis not in grid]
         sizes = [array.shape[axis] for axis in others]
@@ -165,7 +166,7 @@ def _labels(
     chosen: Sequence[str], parts: Sequence[Raster], variables: Variables, attributes: Mapping[str, Any]
 ) -> Labels | None:
     first = variables[chosen[0]]
-    if not (axes := cf_grid.grid_axes(first, variables)):
+    if not (axes := grid_mapping.grid_axes(first, variables)):
         return None
     group = chosen[0].rpartition("/")[0]
     grid = first.dims[axes[0]], first.dims[axes[1]]

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..georeference import ControlPoint, Georeference
-from ..labels import Labelled
-from ..paths import gdal_name
-from ..raster import Raster
+from ...georeference import ControlPoint, Georeference
+from ...labels import Labelled
+from ...paths import gdal_name
+from ...raster import Raster
 
 Variables = Mapping[str, Labelled]
 
@@ -53,7 +53,7 @@ def grid_axes(variable: Labelled, variables: Variables) -> tuple[int, int] | Non
 
 def read_georeference(raster: Raster, name: str, variables: Variables) -> Georeference:
     """That of the variable `name`. What is there but cannot be used is noted in `raster`."""
-    from ..gdal_support import wkt_of
+    from ...gdal_support import wkt_of
 
     variable = variables[name]
     mapping = _sibling(name, str(variable.attrs.get("grid_mapping", MAPPING)).partition(":")[0], variables)
@@ -115,7 +115,7 @@ def _system_by_gdal(raster: Raster, name: str) -> str | None:
     """A projection that is given only by its parameters."""
     import rasterio
 
-    from ..gdal_support import GDAL_ERRORS, opening
+    from ...gdal_support import GDAL_ERRORS, opening
 
     with (
         suppress(*GDAL_ERRORS),
@@ -156,7 +156,7 @@ def _spread(size: int) -> list[int]:
 
 def _geolocation(name: str, variables: Variables, shape: tuple[int, int]) -> Georeference:
     """Control points from the latitude and longitude of each pixel."""
-    from ..gdal_support import wkt_of
+    from ...gdal_support import wkt_of
 
     pairs = (("longitude", "latitude"), ("lon", "lat"))
     found = ([_sibling(name, key, variables) for key in pair] for pair in pairs)

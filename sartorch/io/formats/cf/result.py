@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..labels import Labelled, Labels, Template
-from ..raster import RasterSpec
-from . import cf_grid
-from .arrays import RECORD, Variable, make_record, plan_variables
+from ...labels import Labelled, Labels, Template
+from ...raster import RasterSpec
+from ..arrays import RECORD, Variable, make_record, plan_variables
+from . import grid_mapping
 
 #: These described the source's stored values.
 _STALE = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "actual_range"}
@@ -38,8 +38,8 @@ def plan_labelled(spec: RasterSpec) -> Plan:
         coordinates = {
             k: x for k, x in coordinates.items() if k not in stale and not set(x.dims) & set(labels.grid)
         }
-        made = cf_grid.make_variables(spec.georeference, spec.shape, labels.grid)
-        coordinates, mapping = coordinates | made, cf_grid.MAPPING if made else None
+        made = grid_mapping.make_variables(spec.georeference, spec.shape, labels.grid)
+        coordinates, mapping = coordinates | made, grid_mapping.MAPPING if made else None
     taken = {*coordinates, *labels.grid, *(dim for image in labels.images.values() for dim in image.dims)}
     images = []
     for name, template in _templates(spec, labels):
@@ -95,13 +95,13 @@ def _image(spec: RasterSpec, name: str, template: Template, grid: tuple[str, str
 def plan_plain(spec: RasterSpec) -> Plan:
     """Arrays laid out as the source's were, with a grid mapping if they have a grid."""
     variables = plan_variables(spec, several=True)
-    coordinates = cf_grid.make_variables(replace(spec.georeference, gcps=()), spec.shape, ("y", "x"))
+    coordinates = grid_mapping.make_variables(replace(spec.georeference, gcps=()), spec.shape, ("y", "x"))
     if {variable.name for variable in variables} & set(coordinates):
         coordinates = {}
     images = []
     for variable in variables:
         dims = [f"dim_{axis}" for axis in range(len(variable.shape))]
         dims[variable.row_axis : variable.row_axis + 2] = "y", "x"
-        attrs = {"grid_mapping": cf_grid.MAPPING} if coordinates else {}
+        attrs = {"grid_mapping": grid_mapping.MAPPING} if coordinates else {}
         images.append(Image(variable, tuple(dims) if "x" in coordinates else (), attrs, None))
     return Plan(images, coordinates, {RECORD: make_record(spec, variables)})
