@@ -3,6 +3,7 @@ import shutil
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
