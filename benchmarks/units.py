@@ -9,7 +9,7 @@ import os
 import tempfile
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,11 @@ _FILES = (
     *("s1-sen1floods11/*S1Hand.tif", "s1-grd-gcps/*.tiff", "slc-s1-azores/*.tiff", "snap-dimap-c2/*.dim"),
     *("insar-s1-phinet/[ms]*.npy", "polsar-mulog/labrador*"),
 )
-_ENCODINGS = {"intensity": lambda x: x, "amplitude": np.sqrt, "db": lambda x: 10 * np.log10(x)}
+_ENCODINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "intensity": lambda x: x,
+    "amplitude": np.sqrt,
+    "db": lambda x: 10 * np.log10(x),
+}
 _MOST_CHIPS = 16
 
 

@@ -47,7 +47,8 @@ def examine(
     solids = [solid_zeros(mask, patch.edges) for mask, patch in zip(equal, patches, strict=True)]
     away = [~(patch.absent | _grown_by(solid, 3)) for solid, patch in zip(solids, patches, strict=True)]
     scattered = sum(np.count_nonzero(mask & far) for mask, far in zip(equal, away, strict=True))
-    fill = Fill(value, scattered > max(_SCATTERED_SHARE * sum(map(np.count_nonzero, away)), _SCATTERED_COUNT))
+    by_chance = max(_SCATTERED_SHARE * sum(map(np.count_nonzero, away)), _SCATTERED_COUNT)
+    fill = Fill(value, bool(scattered > by_chance))
     if fill.is_clipped:
         solids = [fill.covers(mask, patch.edges) for mask, patch in zip(equal, patches, strict=True)]
     if not any(solid.any() for solid in solids):

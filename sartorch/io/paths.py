@@ -203,7 +203,7 @@ class VirtualPath(_LocalPath):
         if self.gdal_name() is None:
             return super().stat(**options)
         container = local_container(self)
-        if container == self:
+        if container and container == self:
             return container.stat()
         size, time = 0, container.stat().st_mtime_ns if container else 0
         if not (is_folder := self.is_dir()):

@@ -118,7 +118,7 @@ class _Table:
         position = np.interp(rows, self._lines, np.arange(len(self._lines)))
         below = position.astype(int)
         nodes = self._nodes[below[0] : below[-1] + 2]
-        lines = np.array([np.interp(columns, *node) for node in nodes], np.float32)
+        lines = np.array([np.interp(columns, pixels, values) for pixels, values in nodes], np.float32)
         slopes = np.diff(lines, axis=0, append=lines[-1:])
         share = (position - below).astype(np.float32)[:, None]
         return np.asarray(lines[below - below[0]] + share * slopes[below - below[0]])

@@ -66,7 +66,7 @@ class _VirtualStore(Store):
     def _unsupported(self, *arguments: Any) -> Any:
         raise NotImplementedError
 
-    set = delete = list = list_prefix = _unsupported
+    set = delete = list = list_prefix = _unsupported  # type: ignore[assignment]
 
 
 class _Array:

@@ -140,7 +140,7 @@ def describe(band: Band, attrs: Mapping[str, Any]) -> Band:
 def _entries(variable: Labelled, axis: int, variables: Variables) -> list[str]:
     """What the positions along an axis are called: names, dates or numbers from 1."""
     size, coordinate = variable.array.shape[axis], variables.get(variable.dims[axis])
-    found = variable.attrs.get("long_name")  # rioxarray keeps the descriptions of bands here.
+    found: Any = variable.attrs.get("long_name")  # rioxarray keeps the descriptions of bands here.
     if coordinate and coordinate.array.shape == (size,) and not (np.ndim(found) == 1 and len(found) == size):
         values = coordinate.values()
         found = _dates(values, str(coordinate.attrs.get("units", ""))) or [
