@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the default denoiser from scratch, through MuLoG. docs/model-card.md has the shipped one's commands.
+# Trains a SpeckleNet from scratch on plain speckle, through MuLoG. `informed` goes on from its result.
 defaults:
   - /fitting
   - /trainer: default

@@ -13,7 +13,7 @@ from sartorch.denoisers.unrolled import StagedDenoiser
 
 DenoiserChoice = Denoiser | str | os.PathLike[str] | None
 
-SHIPPED = ("default", "dncnn", "drunet")
+SHIPPED = ("default", "fast", "dncnn", "drunet")
 _BUILT = {"tv": "TV", "bm3d": "BM3D"}
 _WEIGHTS = Path(__file__).with_name("weights")
 
@@ -21,7 +21,7 @@ _WEIGHTS = Path(__file__).with_name("weights")
 def resolve(choice: DenoiserChoice) -> Denoiser:
     """The denoiser for None (the default), a name, a checkpoint's path or a callable.
 
-    The names are ``default``, ``tv``, ``dncnn``, ``drunet``, ``bm3d``, and ``deepinv:dncnn`` or
+    The names are ``default``, ``fast``, ``tv``, ``dncnn``, ``drunet``, ``bm3d``, and ``deepinv:dncnn`` or
     ``deepinv:drunet``, which download deepinv's published weights. A class of your own is
     ``pkg.module:Class``, or an entry point of the group ``sartorch.denoisers``; ``:FILE`` adds weights.
     """

@@ -1,0 +1,33 @@
+"""What the default must neither invent nor lose."""
+
+import pytest
+
+from benchmarks import artefacts
+from sartorch import despeckle, despeckle_series
+
+
+@pytest.mark.parametrize("band", [0.25, 0.5, 0.75, 1])
+def test_flat_single_look_speckle_gets_no_false_point(band):
+    assert artefacts.false_peak(despeckle, band, seed=1) < 3
+
+
+@pytest.mark.parametrize("band", [0.8, 1])
+def test_a_coherent_point_keeps_its_power(band):
+    assert artefacts.point_power(despeckle, band, seed=1) > 0.75
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_looks_that_are_twice_off_cost_little(factor):
+    assert artefacts.misstated(despeckle, factor) < 1.7
+
+
+def test_ships_and_floods_stay_on_their_date():
+    errors = artefacts.one_date_changes(despeckle_series, seed=1)
+    assert errors["worst ship on its date"] < 2
+    assert errors["worst trace of a ship on the other dates"] < 2
+    assert abs(errors["flood's level"]) < 0.5
+    assert errors["flood's spread"] < 0.8
+
+
+def test_copies_of_one_date_give_that_date_alone():
+    assert artefacts.identical_copies(despeckle, despeckle_series, seed=1) < 0.25
