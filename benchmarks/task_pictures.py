@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 from benchmarks.inverse import data_path
-from sartorch import detect_wakes, form_image, io, super_resolve
+from sartorch import despeckle, despeckle_series, detect_wakes, form_image, io, pipeline, super_resolve
 from sartorch.io.phase_history import read_phase_history
 from sartorch.metrics import intensity_picture, save_panels
 from sartorch.metrics.pictures.inverse import decibel_picture, wake_overlay
@@ -22,6 +22,21 @@ from sartorch.tasks.super_resolution import bicubic
 from sartorch.tasks.wakes import simulate_wake
 
 _FOLDER, _WIDTH = Path(__file__).parents[1] / "docs" / "images", 860
+
+
+def despeckling(path: Path) -> None:
+    power = io.read(min(data_path("slc-s1-azores").glob("*.tiff"))).pixels[0]
+    images = {"Sentinel-1, one look": power, "sartorch despeckle": despeckle(power, 1)}
+    crop = np.s_[110:440, 480:900]
+    scale = images["sartorch despeckle"][crop]
+    save_panels({title: intensity_picture(image[crop], scale) for title, image in images.items()}, path)
+
+
+def series(path: Path) -> None:
+    stack = pipeline.read_series([data_path("s1-opera-dualpol-stack")])
+    images = {"One date": stack, "Alone": despeckle(stack), "With --series": despeckle_series(stack)}
+    scale = images["With --series"][10, 0]
+    save_panels({title: intensity_picture(image[10, 0], scale) for title, image in images.items()}, path)
 
 
 def change(path: Path) -> None:
@@ -51,7 +66,7 @@ def wakes(path: Path) -> None:
 
 
 def main() -> None:
-    makers = {maker.__name__: maker for maker in (change, superres, formation, wakes)}
+    makers = {maker.__name__: maker for maker in (despeckling, series, change, superres, formation, wakes)}
     if unknown := set(sys.argv[1:]) - set(makers):
         raise SystemExit(f"unknown picture {unknown.pop()}; choose from {', '.join(makers)}")
     _FOLDER.mkdir(exist_ok=True)

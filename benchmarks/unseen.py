@@ -31,7 +31,7 @@ def photograph(name: str) -> Tensor:
 
 def truths() -> Iterator[Tensor]:
     for name in _GREY:
-        yield ((photograph(name) + 0.03) ** 2)[..., None, None].cfloat()
+        yield ((photograph(name) + 0.03) ** 2)[..., None, None].to(torch.complex64)
     for name in _COLOUR[:2]:
         yield speckle.polsar_scene(photograph(name))
     rows, columns = torch.meshgrid(*[torch.linspace(0, 1, _SIDE)] * 2, indexing="ij")

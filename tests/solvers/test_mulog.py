@@ -1,5 +1,4 @@
 import json
-from statistics import geometric_mean
 
 import numpy as np
 import pytest

@@ -49,9 +49,8 @@ class Pyramid:
             self.maps.append(block_means(maps[:, :1], side))
             if maps.shape[1] > 1:
                 self.maps[-1] = torch.cat([self.maps[-1], self._shrink(maps[:, 1:], level)], 1)
-            self.guides.append(
-                None if self.guides[level] is None else self._shrink(self.guides[level], level)
-            )
+            guide = self.guides[level]
+            self.guides.append(None if guide is None else self._shrink(guide, level))
 
     def pad(self, planes: Tensor) -> Tensor:
         planes = planes.to(self.dtype)

@@ -64,8 +64,8 @@ def fit_dates(series: Stack, looks: Any, noise: Any) -> SeriesCalibration:
         floor = shared
     fitted = {"floor": floor / scale, "clip": clip / scale, "lasting": torch.zeros_like(own)}
     draft = _calibration(series, own, scale, fitted)
-    (gain, changes), ratios = _gains(series, draft, looks, noise), _ratios(series, draft, looks, noise)
-    persistence = fit_persistence(*ratios, own, correlation, looks is not None)
+    (gain, changes), (near, far) = _gains(series, draft, looks, noise), _ratios(series, draft, looks, noise)
+    persistence = fit_persistence(near, far, own, correlation, looks is not None)
     fitted = {
         "floor": fitted["floor"] / gain,
         "clip": fitted["clip"] / gain,

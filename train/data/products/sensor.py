@@ -20,8 +20,9 @@ class Sensor:
 
     def __init__(self, dice: Dice, correlated: bool, resampled: bool, band: float | None = None) -> None:
         self.dice, self.response = dice, None
-        self.grid, self.taps, self.mode = None, None, "bilinear"
-        self.gain, self.correlation = 1.0, torch.zeros(2)
+        self.grid: Tensor | None = None
+        self.taps: list[float] | None = None
+        self.mode, self.gain, self.correlation = "bilinear", 1.0, torch.zeros(2)
         if correlated:
             windows = self._windows(band, resampled)
             self.response = windows[0, :, None] * windows[1]
