@@ -54,6 +54,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_fake(tensor))
 
 
+def may_hold(flags: Tensor) -> bool:
+    """False if no flag is true. A GPU waits for the answer, so it is for calibration, to skip much work."""
+    return not has_values(flags) or bool(flags.any())
+
+
 def known_true(flags: Tensor) -> bool:
     """Whether all flags are true, asked only on the CPU, where it costs no wait. For skipping idle work."""
     return flags.is_cpu and has_values(flags) and bool(flags.all())

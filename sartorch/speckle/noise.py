@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.kernels.tracing import has_values, known_true
+from sartorch.kernels.tracing import has_values, known_true, may_hold
 from sartorch.linalg.packing import dimension
 from sartorch.speckle.conditioning import repair, typical_power
 from sartorch.speckle.estimation import local
@@ -59,11 +59,12 @@ def estimate_noise(
             shift = shift / scale.view(-1, 1, 1, 1)
             level = shift.mean((1, 2, 3))
         hint, censored = torch.full_like(scale, 4) if looks is None else looks, None
-        if looks is None and not known_true((clip < 0) | (level == 0)):
+        has_floor = not known_true(shift == 0) and (floor is not None or size > 1 or may_hold(level > 0))
+        if looks is None and size == 1 and has_floor and not known_true(clip < 0):
             likeliest, share = censored_looks(blocks, valid, clip, level)
             censored = ramp(share, 0.02, 0.08)
             hint = hint.lerp(likeliest, censored)
-        if not known_true(shift == 0):
+        if has_floor:
             flat = add_floor(blocks.flatten(2, 3), valid.flatten(2, 3), shift, hint.view(-1, 1, 1, 1), clip)
             blocks = flat.view(blocks.shape)
         found, correlation = fit_speckle(blocks[:, :size], valid, looks)

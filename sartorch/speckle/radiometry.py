@@ -39,7 +39,8 @@ def restore_wider_power(estimate: Tensor, noisy: Tensor, mask: Tensor) -> Tensor
     terms = terms if known_true(mask) else torch.where(mask, terms, 0)
     missing, claim = block_means(functional.pad(terms, (0, -width % 4, 0, -height % 4)), 4).split(1, 1)
     rate = _spread(missing / (_spread(claim, *_WIDER) + 1e-18), *_WIDER)
-    rate = functional.interpolate(rate, scale_factor=4, mode="bilinear")[..., :height, :width]
+    # The adjoint of the blocks' means. Interpolation would hand a bright point a rate meant for others.
+    rate = functional.interpolate(rate, scale_factor=4, mode="nearest")[..., :height, :width]
     return estimate * (1 + span ** (_EXPONENT - 1) * rate).clamp(1 / _LARGEST_GAIN, _LARGEST_GAIN)
 
 

@@ -65,7 +65,7 @@ def test_a_pickle_is_refused_unread(prefix, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_the_shipped_weights_fit_in_8_mb():
-    files = list(Path(denoisers.__file__).with_name("weights").iterdir())
-    assert {file.stem for file in files} == {"default", "dncnn", "drunet"}
-    assert sum(file.stat().st_size for file in files) <= 8e6
+def test_the_shipped_weights_fit_in_12_mb():
+    files = list(Path(denoisers.__file__).parents[1].rglob("*.safetensors"))
+    assert {file.stem for file in files} == {"default", "fast", "dncnn", "drunet", "sharpener"}
+    assert sum(file.stat().st_size for file in files) <= 12e6

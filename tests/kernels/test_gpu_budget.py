@@ -20,9 +20,9 @@ pytestmark = [
 ]
 #: The most launches and waits. docs/gpu.md sets them beside the counts of release 0.1.0.
 BUDGETS = {
-    "default-D1": (1838, 1),
-    "default-D3": (2062, 4),
-    "super-resolution": (9900, 228),
+    "default-D1": (1838, 3),
+    "default-D3": (1750, 4),
+    "super-resolution": (3200, 210),
     "change": (250, 7),
 }
 

@@ -1,9 +1,10 @@
 """What the default must neither invent nor lose."""
 
 import pytest
+import torch
 
 from benchmarks import artefacts
-from sartorch import despeckle, despeckle_series
+from sartorch import despeckle, despeckle_series, speckle
 
 
 @pytest.mark.parametrize("band", [0.25, 0.5, 0.75, 1])
@@ -14,6 +15,16 @@ def test_flat_single_look_speckle_gets_no_false_point(band):
 @pytest.mark.parametrize("band", [0.8, 1])
 def test_a_coherent_point_keeps_its_power(band):
     assert artefacts.point_power(despeckle, band, seed=1) > 0.75
+
+
+@pytest.mark.parametrize("denoiser", ["default", "fast"])
+@pytest.mark.parametrize(("looks", "correlation"), [(1, 0), (4.4, 0.5)])
+def test_a_bright_point_keeps_its_power_at_any_place_and_strength(denoiser, looks, correlation):
+    noisy = speckle.simulate(torch.ones(4, 64, 64), looks, correlation, seed=0)
+    places = torch.arange(4), torch.arange(30, 34), torch.arange(28, 32)
+    noisy[places] = torch.tensor([1e3, 1e4, 1e5, 1e6])
+    kept = despeckle(noisy, looks, denoiser=denoiser)[places] / noisy[places]
+    assert kept.tolist() == pytest.approx([1] * 4, abs=0.1)
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sartorch.kernels.tracing import known_true, may_hold
 from sartorch.speckle.estimation.spatial_fit import ramp
-from sartorch.speckle.fields import known_true
 from sartorch.speckle.thermal import mean_below_floor
 
 _CELL, _PART = 8, 2
@@ -57,6 +57,8 @@ def estimate_floor(blocks: Tensor, mask: Tensor, clip: Tensor, looks: Tensor | N
     )
     octave = _posterior_mean(fine, finer)[:, 0]
     floor = evidence * ramp(octave, -5.5, -4.5) * level[:, 0] * octave.exp2()
+    if not may_hold(floor > 0):
+        return floor
     # Resampling after the clipping leaves values near zero but none below, which holds the likelihood down.
     by_spread = _from_spread(cells, weights) / floor.clamp(min=1e-20)
     floor = floor.lerp(floor * by_spread.clamp(max=8), ramp(by_spread, 1.2, 1.6))

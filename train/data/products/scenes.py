@@ -49,15 +49,16 @@ def plain(truth: Tensor, dice: Dice) -> Scene:
 def flat(dice: Dice) -> Scene:
     """Nothing to see but perhaps a few scatterers, under oversampled speckle that looks like something."""
     looks = 1.0 if dice.chance(0.8) else dice.log_uniform(1, 8)
-    sensor = Sensor(dice, dice.chance(0.7), False, dice.log_uniform(0.23, 1))
+    sensor = Sensor(dice, dice.chance(0.7), False, dice.log_uniform(0.21, 1))
     ground = (dice.uniform(0, 0.4) ** 2 * dice.field(2.5)).exp()[None, None]
-    if dice.chance(0.5):
+    has_points = dice.chance(0.4)
+    if has_points:
         truth, noisy = sensor.observe_with_points(ground, looks, faintest=14)
     else:
         truth, noisy = ground, sensor.observe(ground, looks, sensor.lucky_noise() if looks == 1 else None)
     # Too few pixels to count otherwise, but a lost point and a false one are what users see.
     bright = (noisy / ground - 6).clamp(0, 3) / 3
-    emphasis = 1 + bright * (20 - 15 * float(sensor.correlation.mean()))
+    emphasis = 1 + bright * (20 - 15 * float(sensor.correlation.mean())) * (1 if has_points else 2.5)
     return Scene(truth, noisy, looks, sensor.correlation, emphasis=emphasis)
 
 
