@@ -65,8 +65,8 @@ def backend(request, monkeypatch):
 def informed_network():
     """A factory of untrained informed networks, every one of whose outputs matters."""
 
-    def make(stages=2, widths=(16, 32, 48)):
-        network = denoisers.SpeckleNet(stages, widths, informed=True)
+    def make(stages=2, widths=(16, 32, 48), opening=True):
+        network = denoisers.SpeckleNet(stages, widths, informed=True, opening=opening)
         for stage in network.cascade:
             torch.nn.init.normal_(stage.tail.weight, std=0.02)
             torch.nn.init.normal_(stage.tail.bias, std=0.02)

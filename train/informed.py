@@ -149,8 +149,10 @@ def _solve(solver: MuLoG, planes: Tensor, floor: Tensor, group: Group, guide: Te
 
 
 def _extend(source: Any, target: nn.Module) -> None:
-    """Give the target the source's weights, so that it begins with the same result."""
+    """Give the target the source's weights, so that it begins as the source's first stages."""
     known = source.state_dict() if isinstance(source, nn.Module) else {}
+    if "log_beta" in known:
+        known["log_beta"] = known["log_beta"][: len(target.get_parameter("log_beta"))]
     with torch.no_grad():
         for name, weights in target.named_parameters():
             if name not in known or any(a > b for a, b in zip(known[name].shape, weights.shape, strict=True)):

@@ -1,14 +1,15 @@
 # @package _global_
-# Distils the default denoiser into one small stage.
+# Distils the default denoiser into one stage, which begins as its first.
 defaults:
   - informed
   - _self_
 
 denoiser:
   stages: 1
-  widths: [16, 32, 48]
+  opening: false
 optimiser:
-  lr: 4e-3
+  lr: 3e-3
 module:
+  start: default
   teacher: default
   early: 0

@@ -25,7 +25,7 @@ def ancillary_bands(bands: Mapping[int, Band], probes: Probes) -> set[int]:
     """The real bands that are not backscatter. Values count only beside a band that has speckle."""
     real = {index: band for index, band in bands.items() if band.dtype.kind != "c"}
     found = {index for index, band in real.items() if is_labelled_ancillary(band)}
-    doubtful = [i for i, band in real.items() if i not in found and not names.is_backscatter(band.name)]
+    doubtful = [i for i, band in real.items() if i not in found and not _is_labelled_backscatter(band)]
     if doubtful and len(bands) - len(found) > 1:
         windows = {index: sample_values(band, index, probes) for index, band in real.items()}
         looks = {index: appearance(windows[index]) for index in real if index not in found}
@@ -38,6 +38,10 @@ def ancillary_bands(bands: Mapping[int, Band], probes: Probes) -> set[int]:
 
 def is_labelled_ancillary(band: Band) -> bool:
     return band.is_coded or band.unit.strip().lower() in _OTHER_UNITS or names.is_ancillary(band.name)
+
+
+def _is_labelled_backscatter(band: Band) -> bool:
+    return names.is_backscatter(band.name) or names.polarisation(band.name) == band.name.upper() != ""
 
 
 def sample_values(band: Band, index: int, probes: Probes) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from .options import ReadOptions
 from .probing import Probes, probe
 from .raster import Band, Raster
 from .scene import Carried, Metadata
-from .units import Decision, Opinion, check_decibels, decide_units, weigh_units
+from .units import Decision, Opinion, check_decibels, decide_units, undisputed_units, weigh_units
 
 _EXAMINED_GROUPS = 4
 
@@ -178,9 +178,10 @@ class Content:
         """What this raster alone says about its units; None for complex data and matrices."""
         if self.layout.kind != "intensity":
             return None
-        return weigh_units(
-            self._raster, [self._bands[i] for i in self.layout.indexes], samples or self._samples()
-        )
+        return weigh_units(self._raster, self._chosen(), samples or self._samples())
+
+    def _chosen(self) -> list[Band]:
+        return [self._bands[index] for index in self.layout.indexes]
 
     def _decide_units(self, peers: Iterable[Opinion]) -> Decision:
         given = self._options.units
@@ -190,6 +191,8 @@ class Content:
             negative = sum(np.count_nonzero(window < 0) for window in samples[0])
             if given != "db" and negative > 2 * sum(np.count_nonzero(w > 0) for w in samples[0]):
                 self._notes.append(f"most values are negative, which suggests dB and not {given}")
+        elif samples and (declared := undisputed_units(self._raster, self._chosen(), samples)):
+            decision = declared
         elif opinion := self.weigh_units(samples):
             decision = decide_units(opinion, peers)
         else:

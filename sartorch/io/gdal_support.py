@@ -23,6 +23,7 @@ _SETTINGS = {
 }
 _cache_bytes = 0
 _warnings_lock = threading.RLock()
+_thread = threading.local()
 
 
 def reserve_cache(size: int = 256 * 2**20) -> None:
@@ -36,8 +37,15 @@ def reserve_cache(size: int = 256 * 2**20) -> None:
 def environment() -> Iterator[None]:
     """Route GDAL's messages to logging, and have it report damaged pictures as errors."""
     reserve_cache()
-    with rasterio.Env(**_SETTINGS):
+    if getattr(_thread, "is_inside", False):  # rasterio would build a nested one anew.
         yield
+        return
+    with rasterio.Env(**_SETTINGS):
+        _thread.is_inside = True
+        try:
+            yield
+        finally:
+            _thread.is_inside = False
 
 
 @contextmanager

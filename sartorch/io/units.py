@@ -67,6 +67,14 @@ class Opinion(NamedTuple):
     is_firm: bool = True
 
 
+def undisputed_units(
+    raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]
+) -> Decision | None:
+    """What the file declares, if no value could speak against it. It spares the cost of `weigh_units`."""
+    declared = _declared(bands, raster.tags)
+    return declared if declared and not any((x < 0).any() for band in samples for x in band) else None
+
+
 def weigh_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequence[np.ndarray]]) -> Opinion:
     """Judge real bands by their metadata and `samples[band][window]`, with NaN as nodata.
 

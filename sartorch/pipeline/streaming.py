@@ -52,17 +52,19 @@ def process_tiles(
                 prepare(tile.core)
         return cores, [read(tile.padded) for tile, core in cores.items() if core is None]
 
-    def store(cores: dict[Tile, Layers | None], results: Sequence[Layers]) -> None:
+    def keep(cores: dict[Tile, Layers | None], results: Sequence[Layers]) -> None:
         for tile, result in zip([tile for tile, core in cores.items() if core is None], results, strict=True):
             crop = tile.scaled(factor).crop
             cores[tile] = core = tuple(map(crop, result)) if isinstance(result, tuple) else crop(result)
             if cache:
                 cache.save(tile, core)
+
+    def store(cores: dict[Tile, Layers | None], results: Sequence[Layers]) -> None:
         for tile in list(cores):
             write(tile.core.scaled(factor), cores.pop(tile))
 
     try:
-        for _ in stream(list(_groups(tiles, batch)), load, compute, store, runner or Runner(), threads):
+        for _ in stream(list(_groups(tiles, batch)), load, compute, store, runner or Runner(), threads, keep):
             pass
     except ValueError:
         if cache:
@@ -77,15 +79,18 @@ def stream(
     store: Callable[[State, Sequence[Any]], Stored],
     runner: Runner,
     threads: int = 2,
+    keep: Callable[[State, Sequence[Any]], None] = lambda state, results: None,
 ) -> Generator[Stored, None, None]:
     """For each item in order, `store(state, compute(inputs))`, where `load(item)` gives state and inputs.
 
     With 2 `threads`, one loads the next item and one stores the last, while `runner` computes. With 1, they
-    share a thread. With 0 all take turns, and only one item is in memory.
+    share a thread. With 0 all take turns, and only one item is in memory. `keep` is called as `store` is and
+    before it, so that one tile is cached while the last is written.
     """
     shared = runner.share(compute) if len(items) > 1 else compute
     loader = ThreadPoolExecutor(1, thread_name_prefix="sartorch-read") if threads else _InTurn()
     storer = ThreadPoolExecutor(1, thread_name_prefix="sartorch-write") if threads > 1 else loader
+    keeper = ThreadPoolExecutor(1, thread_name_prefix="sartorch-keep") if threads > 1 else loader
     loading: deque[Future[tuple[State, list[Input]]]] = deque()
     computing: deque[tuple[State, Callable[[], Any]]] = deque()
     storing: deque[Future[Stored]] = deque()
@@ -99,10 +104,15 @@ def stream(
 
     def finish() -> None:
         state, wait = computing.popleft()
-        storing.append(storer.submit(store, state, wait()))
+        results = wait()
+        storing.append(storer.submit(store_once_kept, keeper.submit(keep, state, results), state, results))
+
+    def store_once_kept(kept: Future[None], state: State, results: Sequence[Any]) -> Stored:
+        kept.result()
+        return store(state, results)
 
     # The threads end their work after a failure too: finished tiles are worth saving, and files close next.
-    with keeping_freed_memory(), storer, loader:
+    with keeping_freed_memory(), storer, keeper, loader:
         for number in range(len(items)):
             start(number)
             while len(computing) > (runner.queue_length if number + 1 < len(items) else 0):

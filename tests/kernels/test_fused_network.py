@@ -34,9 +34,12 @@ def assert_close(found, expected):
     assert ((found - expected).abs() / span).nan_to_num(0).max() < 1e-4
 
 
-@pytest.mark.parametrize(("size", "shape"), [(1, (37, 150)), (3, (24, 16)), (2, (1, 3))])
-def test_the_network_equals_itself_in_double_precision(launched, informed_network, size, shape):
-    solver, noisy = sartorch.MuLoG(informed_network()), scene(size, shape)
+@pytest.mark.parametrize(
+    ("size", "shape", "opening"),
+    [(1, (37, 150), True), (3, (24, 16), True), (2, (1, 3), True), (2, (20, 33), False)],
+)
+def test_the_network_equals_itself_in_double_precision(launched, informed_network, size, shape, opening):
+    solver, noisy = sartorch.MuLoG(informed_network(opening=opening)), scene(size, shape)
     for options in ({"looks": 2, "noise": 0}, {"looks": 1 + 3 * torch.rand(shape), "noise": 0.01}):
         calibration = solver.float().calibrate(noisy, **options)
         found, deviation = solver(noisy, calibration=calibration, **options, return_uncertainty=True)

@@ -64,7 +64,6 @@ with keeping_freed_memory():
     with keeping_freed_memory():
         page_faults()
     kept = page_faults()
-page_faults()
 print(kept, page_faults())
 """
     kept, usual = map(int, subprocess.check_output([sys.executable, "-c", script]).split())

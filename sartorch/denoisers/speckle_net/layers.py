@@ -33,12 +33,12 @@ class GatedBlock(nn.Module):
 
 
 class Stage(nn.Module):
-    """One U-Net. Later stages inherit fine features, so only the first has a fine block on its way down."""
+    """One U-Net. Later stages inherit fine features, so they need no fine ``opening`` block."""
 
-    def __init__(self, widths: Sequence[int], views: int, outputs: int, first: bool) -> None:
+    def __init__(self, widths: Sequence[int], views: int, outputs: int, opening: bool) -> None:
         super().__init__()
         self.head = nn.Conv2d(views, widths[0], 4, stride=2, padding=1)
-        self.opening = GatedBlock(widths[0]) if first else None
+        self.opening = GatedBlock(widths[0]) if opening else None
         self.side = nn.ModuleList(nn.Conv2d(views, width, 3, padding=1) for width in widths[1:])
         self.down = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2, bias=False) for a, b in pairwise(widths))
         self.up = nn.ModuleList(nn.Conv2d(b, a, 1, bias=False) for a, b in pairwise(widths))

@@ -42,12 +42,18 @@ class SpeckleNet(StagedDenoiser):
     correlation of the speckle. ``widths`` are the features at 1/2, 1/4, ... of the resolution.
 
     An ``informed`` network is also told the local looks, the thermal floor and any guide, and gives its own
-    uncertainty.
+    uncertainty. ``opening=False`` drops the first stage's fine block on the way down, a fifth of its cost.
     """
 
-    def __init__(self, stages: int = 4, widths: Sequence[int] = (32, 48, 64), informed: bool = False) -> None:
+    def __init__(
+        self,
+        stages: int = 4,
+        widths: Sequence[int] = (32, 48, 64),
+        informed: bool = False,
+        opening: bool = True,
+    ) -> None:
         super().__init__(stages)
-        self.widths, self.informed = list(widths), informed
+        self.widths, self.informed, self.opening = list(widths), informed, opening
         self.alignment = 2 ** len(widths)
         self.channel_model = InformedChannels() if informed else IsotropicChannels()
         self.gives_uncertainty = self.takes_guide = informed
@@ -55,7 +61,9 @@ class SpeckleNet(StagedDenoiser):
             nn.Linear(6 + informed, EMBEDDING), nn.SiLU(), nn.Linear(EMBEDDING, EMBEDDING), nn.SiLU()
         )
         views, outputs = (VIEWS[4], 4) if informed else (VIEWS[1], 2)
-        self.cascade = nn.ModuleList(Stage(widths, views, outputs, first=k == 0) for k in range(stages))
+        self.cascade = nn.ModuleList(
+            Stage(widths, views, outputs, opening=opening and k == 0) for k in range(stages)
+        )
         nn.init.constant_(self.log_beta, -0.4)
         use_channels_last(self)
 

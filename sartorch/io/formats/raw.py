@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from io import FileIO
 from itertools import count
 from math import prod
 from pathlib import Path
@@ -92,20 +91,22 @@ class RawArray:
         )
         # Plain writes report a full disk as an error, where a memory map would crash.
         with self.path.open("r+b", buffering=0) as stream:
+            file = stream.fileno()
             for index, plane in enumerate(planes):
                 start = self.offset + ((index * height + window.row) * width + window.column) * pixel
                 for offset, line in zip(count(start, width * pixel), plane.view(np.uint8)):
-                    _write_at(stream, line.data, offset)
+                    written = _write_at(file, line, offset)
+                    while written < len(line):
+                        written += _write_at(file, line[written:], offset + written)
 
 
-def _write_at(stream: FileIO, content: memoryview, offset: int) -> None:
-    while content:
-        if hasattr(os, "pwrite"):  # One call to the system, in place of two.
-            written = os.pwrite(stream.fileno(), content, offset)
-        else:
-            stream.seek(offset)
-            written = stream.write(content)
-        content, offset = content[written:], offset + written
+def _seek_and_write(file: int, content: np.ndarray, offset: int) -> int:
+    os.lseek(file, offset, os.SEEK_SET)
+    return os.write(file, content.data)
+
+
+# One call to the system in place of two, where there is such a call.
+_write_at = getattr(os, "pwrite", _seek_and_write)
 
 
 class RawRaster(Raster):
