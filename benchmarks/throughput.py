@@ -114,7 +114,8 @@ class Benchmark:
     def share(self, name: str, pixels_a_second: float, *arguments: object) -> str:
         flops = self.measure(_HERE, "arithmetic", *arguments)["flops"]
         peak, rate = self.measure(_HERE, "peak", self.sizes.product), flops * pixels_a_second
-        shares = (f"{rate / peak[x]:.0%} of {peak[x] / 1e9:.0f} in {x}" for x in ("float32", "bfloat16"))
+        kinds = [x for x in ("float32", "bfloat16") if x in peak]
+        shares = (f"{rate / peak[x]:.0%} of {peak[x] / 1e9:.0f} in {x}" for x in kinds)
         return (
             f"{name} does {flops / 1e3:.0f} kFLOP a pixel, at {rate / 1e9:.0f} GFLOPS. "
             f"Of the peak of matrix products, that is {' and '.join(shares)}."

@@ -90,7 +90,9 @@ def peak(side: int) -> Figures:
         matrix = torch.rand(side, side, dtype=dtype)
         return float(2 * side**3 / timed(lambda: matrix @ matrix, repeats=5)["wall"])
 
-    return {"float32": rate(torch.float32), "bfloat16": rate(torch.bfloat16)}
+    # Where the processor lacks bfloat16, torch takes minutes to emulate it.
+    kinds = ["float32", *["bfloat16"] * torch.ops.mkldnn._is_mkldnn_bf16_supported()]
+    return {kind: rate(getattr(torch, kind)) for kind in kinds}
 
 
 if __name__ == "__main__":

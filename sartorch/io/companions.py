@@ -2,8 +2,9 @@
 
 import os
 import shutil
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +22,8 @@ from .search import find_files
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
 _PREVIEW, _METADATA = "a preview", "metadata, with no image"
-_BY_PRODUCT, _BY_PRODUCTS = "a by-product of an earlier run", ("uncertainty", "temporal mean")
+_BY_PRODUCT, _RESULT = "a by-product of an earlier run", "an earlier result of another input"
+_OUR_WORDS = {"uncertainty", "mean", "change"}
 
 
 class Found(NamedTuple):
@@ -64,13 +66,33 @@ def survey(
             errors[source] = str(error)
     insisted = options.units is not None and len(found) == 1
     reasons = {} if insisted else companion_reasons([entry.path for entry in found.values()], options.dataset)
+    twins = _results_beside_sources([entry.path for entry in found.values() if entry.path not in reasons])
+    reasons |= dict.fromkeys(twins - set(sources), _RESULT)
     scenes = [entry for entry in found.values() if entry.path not in reasons]
     companions = [
-        Companion(*entry, reason, reason not in (_PREVIEW, _METADATA, _BY_PRODUCT))
+        Companion(*entry, reason, reason not in (_PREVIEW, _METADATA, _BY_PRODUCT, _RESULT))
         for entry in found.values()
         if (reason := reasons.get(entry.path))
     ]
     return Survey(scenes, companions, errors)
+
+
+def _results_beside_sources(paths: Sequence[Path]) -> set[Path]:
+    """Despeckled files that have the name of one that is not. In a series they would pass for more dates."""
+    namesakes = defaultdict(list)
+    for path in paths:
+        namesakes[path.stem].append(path)
+    found = set()
+    for group in namesakes.values():
+        results = set(filter(_is_result, group)) if len(group) > 1 else set()
+        found |= results if len(results) < len(group) else set()
+    return found
+
+
+def _is_result(path: Path) -> bool:
+    with suppress(ValueError, OSError), closing(open_raster(path)) as raster:
+        return record.is_despeckled(raster.tags)
+    return False
 
 
 def _below(source: Path, path: Path) -> Path:
@@ -112,7 +134,7 @@ def _reason_by_name(path: Path, is_in_product: bool) -> str:
 
 def _reason_by_content(path: Path, is_beside_scene: bool, dataset: str | None) -> str:
     layer, is_picture = names.layer_in(path.name), path.suffix.lower() in _PICTURES
-    is_ours = bool({"uncertainty", "mean"} & set(names.words(path.name)))
+    is_ours = bool(_OUR_WORDS & set(names.words(path.name)))
     if not (layer or is_ours) and (
         names.polarisation(path.stem) or names.is_backscatter(path.stem) or path.is_dir()
     ):
@@ -122,7 +144,7 @@ def _reason_by_content(path: Path, is_beside_scene: bool, dataset: str | None) -
             bands = dict(enumerate(raster.bands))
             if raster.format == "hdf5" and min(raster.shape) <= MAX_DIMENSION and is_beside_scene:
                 return _METADATA
-            if record.settings(raster.tags).get("content") in _BY_PRODUCTS and is_beside_scene:
+            if record.by_product(raster.tags) and is_beside_scene:
                 return _BY_PRODUCT
             if record.UNITS in raster.tags or any(band.dtype.kind == "c" for band in bands.values()):
                 return ""

@@ -35,6 +35,16 @@ def settings(tags: Mapping[str, str]) -> dict[str, object]:
     return value if isinstance(value, dict) else {}
 
 
+def is_despeckled(tags: Mapping[str, str]) -> bool:
+    return str(settings(tags).get("task")).startswith("despeckle")
+
+
+def by_product(tags: Mapping[str, str]) -> str:
+    """What a result holds if it is no scene of its own: uncertainty, temporal mean or change."""
+    recorded = settings(tags)
+    return "change" if recorded.get("task") == "change" else str(recorded.get("content", ""))
+
+
 def channels(tags: Mapping[str, str]) -> tuple[str, ...]:
     value = _decoded(tags, CHANNELS)
     return tuple(map(str, value)) if isinstance(value, list) else ()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 UNITS = ("intensity", "amplitude", "db")
-MOSTLY_NEGATIVE = "most values are negative"
+MOSTLY_NEGATIVE, NO_DATA = "most values are negative", "there is no data"
 
 _BLOCK, _MIN_BLOCKS, _MAX_BLOCKS = 8, 6, 1024
 _MAX_BANDS, _MAX_VALUES = 4, 2**13
@@ -72,9 +72,7 @@ def units_from_values(samples: Sequence[Sequence[np.ndarray]]) -> Evidence:
     samples = samples[:: -(-len(samples) // _MAX_BANDS)]
     values = np.sort(np.concatenate([finite_values(band) for band in samples]))
     if not values.size or values[0] == values[-1] >= 0:
-        return Evidence(
-            np.array([3.0, 0, 0]), "the image is constant" if values.size else "there is no data", 0
-        )
+        return Evidence(np.array([3.0, 0, 0]), "the image is constant" if values.size else NO_DATA, 0)
     low, median, high = (float(values[int(share * values.size)]) for share in (0.001, 0.5, 0.999))
     if low < -0.01 * high:
         return _judge_signed(values, samples, low, median, high)

@@ -84,6 +84,8 @@ def weigh_units(raster: Raster, bands: Sequence[Band], samples: Sequence[Sequenc
     evidence = units_from_values(samples)
     fits = dict(zip(UNITS, evidence.fits, strict=True))
     best, lead = _leader(evidence.fits)
+    if record.UNITS not in raster.tags and (content := record.by_product(raster.tags)):
+        raise ValueError(f"this is a map of {content}, not backscatter; open it in a GIS")
     if declared := _declared(bands, raster.tags):
         if declared.units != "db" and evidence.reason == MOSTLY_NEGATIVE:
             return Opinion(None, evidence, f"{declared.reason} says {declared.units}, but {evidence.reason}")

@@ -127,6 +127,8 @@ def detect_change_files(
         group_dates(files), reading, stacked, looks=paths.get("looks"), noise=paths.get("noise")
     ) as reader:
         is_series = len(reader.labels) > 2
+        if settings.date is not None and settings.date >= len(reader.labels):
+            raise ValueError(f"there are {len(reader.labels)} dates, and none is number {settings.date + 1}")
         rasters = {
             path: kept
             for path, layers in rasters.items()

@@ -99,7 +99,7 @@ class DespeckleSettings:
     def looks_origin(self, has_looks: bool, single_look: bool) -> str:
         """Where the looks come from, in words."""
         if self.looks is not None:
-            return "given"
+            return "typical of the given raster" if isinstance(self.looks, Path) else "given"
         return "the product's raster" if has_looks else "single-look data" if single_look else "estimated"
 
     @staticmethod

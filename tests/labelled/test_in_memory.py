@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sartorch import despeckle, detect_change
+from sartorch import despeckle, detect_change, super_resolve
 from sartorch.tasks import map_change
 
 xr = pytest.importorskip("xarray")
@@ -164,3 +164,9 @@ def test_change_maps_of_a_list_of_dates(cube):
     ):
         assert_array_equal(found.T, expected)
         assert found.rio.crs == 32633
+
+
+def test_super_resolution_finds_the_axes_by_name():
+    pixels = np.random.default_rng(0).random((2, 20, 24), np.float32)
+    turned = xr.DataArray(pixels, dims=("time", "y", "x")).transpose("y", "x", "time")
+    np.testing.assert_array_equal(super_resolve(turned), super_resolve(pixels))

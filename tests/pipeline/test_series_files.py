@@ -254,3 +254,29 @@ def test_real_series_need_no_flag(shared_data, tmp_path, command, name, dates):
         assert np.nanmean(after.pixels) == pytest.approx(np.nanmean(before.pixels), rel=0.05)
         noisy, clean = (np.nanstd(np.diff(np.log(scene.pixels))) for scene in (before, after))
         assert clean < noisy
+
+
+def test_earlier_outputs_among_the_dates_are_no_dates(folder, command):
+    printed = command("despeckle in --series --mean --method quegan --looks 4 -o in/clean").stdout
+    assert "looks" not in printed
+    command("change in -o in/change_VV.tif")
+    command("change in -o in/maps")
+    for line in ("change in -o again.tif", "despeckle in --series --method quegan -o again"):
+        printed = command(line).stdout
+        assert "3 dates" in printed and "an earlier result" in printed and "despeckled already" not in printed
+    assert "despeckled already" in command("change in/clean -o filtered.tif").stdout
+    assert "a map of change" in command("info in/change_VV.tif", 1).output
+
+
+def test_an_empty_date_is_named_and_does_not_set_the_units(tmp_path, geotiff, command, stack):
+    stack[0] = np.nan
+    for day, date in zip(DAYS, 10 * np.log10(stack), strict=True):
+        geotiff(tmp_path / f"in/{day}.tif", date[:1])
+    printed = command("despeckle in --series --mean --method quegan -o out").stdout
+    assert "no data was found in 20210105.tif" in printed and "different units" not in printed
+    assert io.read(tmp_path / "out/mean.tif").metadata.units == "db"
+
+
+def test_mistakes_are_told_in_the_terms_of_the_command(folder, command):
+    assert "none is number 30" in command("change in --date 30 -o change.tif", 1).output
+    assert "name a folder" in command("despeckle in --series -o clean.tif", 1).output

@@ -285,7 +285,7 @@ VECTORS = torch.ones(2, 8, 8, 3) * 1j
         ([VECTORS[0], VECTORS[1, :7]], {}, "different grids"),
         (VECTORS, {"rank": 3}, "rank 3 for D = 3"),
         (VECTORS, {"rank": 0}, "at least 1"),
-        (torch.ones(2, 8, 8), {}, "use the equality test"),
+        (torch.ones(2, 8, 8), {"test": "proportionality"}, "use the equality test"),
         (torch.ones(2, 20, 20, 2), {"test": "equality"}, "bands of intensity go first"),
         (-torch.ones(2, 8, 8), {"test": "equality"}, "dB"),
         (torch.ones(2, 8, 8, 13) * 1j, {}, "limit is 12"),
@@ -296,7 +296,7 @@ VECTORS = torch.ones(2, 8, 8, 3) * 1j
         (VECTORS, {"noise": -1.0}, "noise"),
         (VECTORS, {"looks": np.ones((8, 7))}, "raster of 8 x 8"),
         (VECTORS, {"noise": -np.ones((8, 8))}, "not negative"),
-        (VECTORS, {"min_change": 3}, "use the equality test"),
+        (VECTORS, {"test": "proportionality", "min_change": 3}, "use the equality test"),
         (VECTORS, {"min_change": -1, "test": "equality"}, "min_change must be"),
         (VECTORS, {"date": 2}, "2 dates"),
         (VECTORS, {"pfa": 0}, "pfa"),
@@ -307,3 +307,8 @@ VECTORS = torch.ones(2, 8, 8, 3) * 1j
 def test_bad_input_is_named(stack, options, message):
     with pytest.raises(ValueError, match=message):
         map_change(stack, **options)
+
+
+def test_intensities_get_the_equality_test_by_default():
+    stack = torch.empty(3, 24, 24).exponential_()
+    assert torch.equal(detect_change(stack, looks=1), detect_change(stack, "equality", looks=1))

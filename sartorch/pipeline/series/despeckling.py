@@ -20,6 +20,7 @@ from sartorch.io.atomic import check_output
 from sartorch.io.basis import change_basis
 from sartorch.io.formats import natural_format, result_name
 from sartorch.io.scene import Metadata, Storage
+from sartorch.io.unit_statistics import NO_DATA
 from sartorch.io.writing import create_scene
 from sartorch.pipeline.batch import Inputs, Outcome, pass_on
 from sartorch.pipeline.capacity import choose_tiles
@@ -128,6 +129,8 @@ def despeckle_series_files(
     """
     settings = settings or DespeckleSettings(series=True)
     settings, folder = settings if settings.series else replace(settings, series=True), Path(folder)
+    if folder.suffix.lower() in (".tif", ".tiff", ".nc", ".h5", ".npy") and not folder.is_dir():
+        raise ValueError(f"a series gets one result for each input, so name a folder, not {folder.name}")
     runner, advance = runner or Runner(), advance or (lambda share: None)
     stack_solver = StackSolver(settings.solver, runner.device_for(settings.device), mean)
     jobs = plan_batch(inputs, folder, settings, companions=True)
@@ -159,6 +162,7 @@ def despeckle_series_files(
         unique = {} if settings.is_resumable else {"run": uuid.uuid4().hex}
         stack_solver.calibration = runner.submit(stack_solver.calibrate, _sample(series))()
         figures = settings.used(Figures.of(stack_solver.calibration), series.single_look)
+        figures = figures if settings.solver.uses_looks else Figures()
         key = request | figures.record() | {"mean": mean, "join": join, "labels": series.labels} | unique
         with output_folder(folder), shared_cache(folder / "series", key) as cache:
             check_space(
@@ -207,9 +211,9 @@ def _plan_result(series: SeriesReader, part: Part, job: Job, settings: Despeckle
 
 
 def _plan_mean(series: SeriesReader, folder: Path, dates: Sequence[_Result], format: str | None) -> _Result:
-    """In the units of the first date, and in its format if that holds a whole date."""
-    first, bands = dates[0], series.present.shape[1]
-    like = first.metadata
+    """In the units of the first date with data, and in its format if that holds a whole date."""
+    first = min(dates, key=lambda date: date.metadata.units_reason == NO_DATA)
+    like, bands = first.metadata, series.present.shape[1]
     format = format or ("geotiff" if first.format in ("png", "bmp", "dimap") else first.format)
     metadata = Metadata(
         like.channels if series.is_covariance else series.channels,

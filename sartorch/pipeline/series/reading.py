@@ -10,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from sartorch.io import record
 from sartorch.io.reading import ReadOptions, SceneReader, open_scene
+from sartorch.io.unit_statistics import NO_DATA
 from sartorch.names import polarisation
 from sartorch.pipeline.dates import Date, find_dates, group_bands, polarisation_of
 from sartorch.pipeline.given import Given, NoiseModel, open_given
@@ -152,10 +154,14 @@ class SeriesReader:
     def notes(self) -> tuple[str, ...]:
         """What was decided in reading, each thing once."""
         described = [reader.metadata for reader in self.readers]
-        reasons = {metadata.units: metadata.units_reason for metadata in reversed(described)}
+        reasons = {each.units: each.units_reason for each in described[::-1] if each.units_reason != NO_DATA}
         notes = [f"read as {units} ({reason})" for units, reason in reasons.items() if reason]
         if len(reasons) > 1:
             notes.append("the dates were read in different units; if that is wrong, pass --units")
+        if empty := [reader.path.name for reader in self.readers if reader.metadata.units_reason == NO_DATA]:
+            notes.append(f"no data was found in {', '.join(empty)}")
+        if any(record.is_despeckled(metadata.tags) for metadata in described):
+            notes.append("some dates are despeckled already, and so break the noise model; use the originals")
         if len({part.place for part in self.parts}) > 1:
             notes.append("the grids differ by whole pixels, and were aligned")
         if lacking := [label for label, has in zip(self.labels, self.present, strict=True) if not has.all()]:

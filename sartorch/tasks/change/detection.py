@@ -15,7 +15,7 @@ from sartorch.tasks.change.settings import ChangeSettings
 
 def detect_change(
     stack: Any,
-    test: str = "proportionality",
+    test: str = "auto",
     rank: int | None = 1,
     window: int | None = 5,
     looks: Any = None,
@@ -55,7 +55,7 @@ def detect_change(
 
 def map_change(
     stack: Any,
-    test: str = "proportionality",
+    test: str = "auto",
     rank: int | None = 1,
     window: int | None = 5,
     looks: Any = None,

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from sartorch.speckle.fields import as_planes
-from sartorch.tasks.arrays import Device, like_input
+from sartorch.tasks.arrays import Device, is_labelled, like_input
 from sartorch.tasks.penalties import Penalty, wants_gradient
 from sartorch.tasks.super_resolution.degradation import real_images
 from sartorch.tasks.super_resolution.resolver import SuperResolver
@@ -36,7 +36,7 @@ def super_resolve(
     What is left as None is estimated from each image.
 
     Args:
-        data: amplitudes or intensities.
+        data: amplitudes or intensities. A DataArray gives a NumPy array, with its y and x axes last.
         factor: the gain in pixels along each axis.
         blur: the Gaussian's standard deviation, in output pixels.
         kernel_size: its odd width, in output pixels. Beside a given ``blur`` the default is the paper's 5.
@@ -63,6 +63,10 @@ def super_resolve(
         *(factor, blur, kernel_size, bsnr, grid, penalty, strength, domain, iterations),
         *(despeckle, looks, units, solver, denoiser),
     )
+    if is_labelled(data):
+        from sartorch.tasks.labelled.axes import image_axes
+
+        data = data.transpose(*image_axes(data).dims) if hasattr(data, "dtype") else data
     tensor = real_images(data, device)
     with torch.set_grad_enabled(wants_gradient(tensor)):
         planes, mask = as_planes(tensor)
