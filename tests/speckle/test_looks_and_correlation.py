@@ -3,6 +3,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from benchmarks.artefacts import band_limited, clutter
 from sartorch import io
 from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.estimation.looks import estimate_looks
@@ -51,6 +52,12 @@ def test_a_small_island_of_data_is_found_in_a_large_image():
     image = torch.full((1500, 1500), torch.nan)
     image[700:790, 333:420] = simulate(torch.ones(90, 87), 3)
     check(image, 3)
+
+
+@pytest.mark.parametrize("band", [0.72, 0.75])
+def test_the_faint_correlation_of_slight_oversampling_is_found(band):
+    image = abs(band_limited(clutter(512, seed=2), band)) ** 2
+    check(image, 1, [np.sinc(band) ** 2] * 2, margin=0.05)
 
 
 def test_copied_columns_count_as_their_share_of_correlation():

@@ -34,15 +34,19 @@ def fit_speckle(blocks: Tensor, mask: Tensor, hint: Tensor | None = None) -> tup
     looks = looks.minimum(1.5 * white_looks)
     # The logarithm weakens a small correlation by this factor.
     tilt = floor.tilt.clamp(min=0) * looks * looks.polygamma(1)
+    windows = floor.windows * blocks.shape[1]
+    # The variogram rounds a correlation under 0.1 to none, and lucky peaks would then pass for targets.
+    faint = ramp(tilt * windows.sqrt(), 0.8, 1.3) * ramp(correlation.amax(1), 0.12, 0.06)
+    raised = correlation.maximum((faint * tilt.clamp(max=0.1))[:, None])
     # The variogram took texture for correlation if the spectrum levels off all the same, at a floor too
     # high to be quantisation noise, and enough windows say so.
     white = (
         ramp(tilt, 0.16, 0.08)
         * ramp(correlation.amax(1) - tilt, 0.03, 0.1)
         * ramp(looks / white_looks, 0.08, 0.16)
-        * ramp(floor.windows * blocks.shape[1], 30, 100)
+        * ramp(windows, 30, 100)
     )
-    return looks.lerp(torch.maximum(looks, white_looks), white), correlation * (1 - white[:, None])
+    return looks.lerp(torch.maximum(looks, white_looks), white), raised * (1 - white[:, None])
 
 
 def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:
