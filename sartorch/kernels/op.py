@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from sartorch.kernels.tracing import is_transformed
+from sartorch.kernels.tracing import honouring_lazy_signs, is_transformed
 
 Reference = Callable[[list[Tensor], int, list[float]], list[Tensor]]
 Backward = Callable[[list[Tensor], list[Tensor], list[Tensor], int, list[float]], list[Tensor | None]]
@@ -89,7 +89,9 @@ class Op:
             return self.reference(inputs, dimension, settings)
 
     def _run(self, inputs: list[Tensor], dimension: int, settings: list[float]) -> list[Tensor]:
-        return [tensor.contiguous() for tensor in self._run_reference(inputs, dimension, settings)]
+        with honouring_lazy_signs():
+            outputs = self._run_reference(inputs, dimension, settings)
+            return [tensor.resolve_conj().resolve_neg().contiguous() for tensor in outputs]
 
     def _library_backward(self, context: Any, gradients: list[Tensor]) -> Any:
         saved, rest = list(context.saved_tensors), (context.dimension, context.settings)

@@ -1,7 +1,7 @@
 """What code may do with a tensor under ``torch.compile``, ``torch.func`` and fake tensors."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -28,6 +28,17 @@ def is_plain_call() -> bool:
 def untransformed() -> AbstractContextManager[Any]:
     """Step outside ``torch.func``, which forbids what building and moving a module do, and random numbers."""
     return temporarily_clear_interpreter_stack()
+
+
+@contextmanager
+def honouring_lazy_signs() -> Iterator[None]:
+    """Make ``conj`` and ``.mH`` count within an op.
+
+    Below a dispatch mode, such as the one that watches a compiled function's first call, torch ignores them.
+    """
+    excluded, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
+    with excluded(keys.Conjugate, False), excluded(keys.Negative, False):
+        yield
 
 
 def constant(function: Function) -> Function:

@@ -220,7 +220,9 @@ def test_each_image_has_its_own_gradient_to_the_weights():
 def test_an_op_compiles_whole(name, backend):
     torch.compiler.reset()
     x = planes(2)
-    torch.testing.assert_close(torch.compile(OPS[name], fullgraph=True, backend="eager")(x), OPS[name](x))
+    # Unlike "eager", this back end runs the first call below a dispatch mode, as Inductor does.
+    compiled = torch.compile(OPS[name], fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(compiled(x), OPS[name](x))
 
 
 @pytest.mark.parametrize("name", ["mulog, informed", "mulog, dncnn", "split bregman", "wistv", "boxcar"])
