@@ -1,17 +1,19 @@
 """Zarr stores of version 2 and 3, in folders, archives or at URLs, as xarray, GDAL and SNAP write them."""
 
+import asyncio
 import base64
 import json
 import struct
 import warnings
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.abc.store import Store
+from zarr.core.sync import sync
 
 from sartorch.tiling import Window
 
@@ -131,11 +133,27 @@ def _labelled(path: Path, name: str, array: zarr.Array) -> Labelled:
     return Labelled(Chunked(_Array(path, array), array.chunks), full, attrs)
 
 
+@contextmanager
+def _settled_on_failure() -> Iterator[None]:
+    """Zarr reports the first write that fails. The others go on, and would leave files after the clean-up."""
+
+    async def others() -> None:
+        if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(tasks, timeout=10)
+
+    try:
+        yield
+    except OSError:
+        sync(others())
+        raise
+
+
 class ZarrSink(Sink):
     """A store of version 2 with consolidated metadata, which every reader opens."""
 
     has_band_types = True
 
+    @_settled_on_failure()
     def __init__(self, path: Path, spec: RasterSpec) -> None:
         super().__init__(path, spec)
         plan = plan_labelled(spec)
@@ -165,10 +183,12 @@ class ZarrSink(Sink):
                 config={"write_empty_chunks": nodata is None},
             )
 
+    @_settled_on_failure()
     def write(self, window: Window, planes: Sequence[np.ndarray]) -> None:
         for variable, array in self._arrays.items():
             array[(slice(None),) * variable.row_axis + window.slices] = variable.arrange(planes)
 
+    @_settled_on_failure()
     def finish(self) -> None:
         zarr.consolidate_metadata(self.path)
 
