@@ -14,6 +14,8 @@ _RADIUS = 12
 _WIDER = (3.0, 4)  # in blocks
 _EXPONENT = 2.0
 _LARGEST_GAIN = 2.0
+# The fast network halves a point that is 60 dB above its clutter.
+_LARGEST_WIDER_GAIN = 4.0
 
 
 def restore_power(estimate: Tensor, noisy: Tensor, mask: Tensor) -> Tensor:
@@ -41,7 +43,7 @@ def restore_wider_power(estimate: Tensor, noisy: Tensor, mask: Tensor) -> Tensor
     rate = _spread(missing / (_spread(claim, *_WIDER) + 1e-18), *_WIDER)
     # The adjoint of the blocks' means. Interpolation would hand a bright point a rate meant for others.
     rate = functional.interpolate(rate, scale_factor=4, mode="nearest")[..., :height, :width]
-    return estimate * (1 + span ** (_EXPONENT - 1) * rate).clamp(1 / _LARGEST_GAIN, _LARGEST_GAIN)
+    return estimate * (1 + span ** (_EXPONENT - 1) * rate).clamp(1 / _LARGEST_GAIN, _LARGEST_WIDER_GAIN)
 
 
 def _spread(image: Tensor, sigma: float = _SIGMA, radius: int = _RADIUS) -> Tensor:

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -66,5 +67,7 @@ with keeping_freed_memory():
     kept = page_faults()
 print(kept, page_faults())
 """
-    kept, usual = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
+    # Dask leaves this in the environment of a process that starts workers.
+    untuned = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    kept, usual = map(int, subprocess.check_output([sys.executable, "-c", script], env=untuned).split())
     assert kept < usual / 2
