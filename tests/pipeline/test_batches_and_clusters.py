@@ -70,7 +70,9 @@ def test_a_killed_run_leaves_no_result_and_resumes(scene_file, tmp_path):
         == -signal.SIGKILL
     )
     assert {file.suffix for file in output.parent.rglob("*.*") if file.is_file()} == {".part", ".tile"}
-    assert despeckle_file(source, output, BOXCAR).resumed_tiles == 5
+    # A tile is cached before it is written, so the cache may be ahead.
+    saved = len(list(output.parent.rglob("*.tile")))
+    assert despeckle_file(source, output, BOXCAR).resumed_tiles == saved >= 5
     despeckle_file(source, tmp_path / "clean.dim", BOXCAR)
     assert_array_equal(io.read(output).pixels, io.read(tmp_path / "clean.dim").pixels)
     assert sorted(entry.name for entry in output.parent.iterdir()) == ["a.data", "a.dim"]

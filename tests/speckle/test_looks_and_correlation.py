@@ -8,6 +8,7 @@ from sartorch import io
 from sartorch.speckle.estimation.correlation import estimate_correlation
 from sartorch.speckle.estimation.looks import estimate_looks
 from sartorch.speckle.fields import as_planes
+from sartorch.speckle.noise import estimate_noise
 from sartorch.speckle.simulation import simulate
 from sartorch.speckle.simulation.scenes import insar_scene, landscape, polsar_scene
 
@@ -57,7 +58,8 @@ def test_a_small_island_of_data_is_found_in_a_large_image():
 @pytest.mark.parametrize("band", [0.72, 0.75])
 def test_the_faint_correlation_of_slight_oversampling_is_found(band):
     image = abs(band_limited(clutter(512, seed=2), band)) ** 2
-    check(image, 1, [np.sinc(band) ** 2] * 2, margin=0.05)
+    found = estimate_noise(*as_planes(torch.as_tensor(image))).correlation[0].tolist()
+    assert found == pytest.approx([np.sinc(band) ** 2] * 2, abs=0.05)
 
 
 def test_copied_columns_count_as_their_share_of_correlation():

@@ -13,12 +13,14 @@ def estimate_correlation(planes: Tensor, mask: Tensor, looks: Tensor | None = No
 
     ``planes`` is ``(B, D*D, H, W)`` and ``mask`` ``(B, 1, H, W)``. ``looks`` ``(B,)`` is a hint that may be
     rough: it decides only where the image is too small to tell. The result lies between 0 and 0.9, and has
-    no gradient.
+    no gradient. One under 0.1 may come out as 0; ``estimate_noise`` finds those too.
     """
     size = dimension(planes)
     with torch.autocast(planes.device.type, enabled=False):
         blocks, valid = sample_blocks(planes.detach()[:, :size], mask, patch_count(size))
-        return fit_speckle(blocks, valid, None if looks is None else looks.detach())[1].to(planes.dtype)
+        hint = None if looks is None else looks.detach()
+        # Weights saved by 0.1 owe their results to this estimate as it is.
+        return fit_speckle(blocks, valid, hint, faint=False)[1].to(planes.dtype)
 
 
 def shared_area(correlation: Tensor) -> Tensor:

@@ -19,8 +19,14 @@ def patch_count(size: int) -> int:
     return max(192 // size, 16)
 
 
-def fit_speckle(blocks: Tensor, mask: Tensor, hint: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The looks ``(B,)`` and correlation ``(B, 2)`` of blocks of intensities ``(B, C, 16, 16, N)``."""
+def fit_speckle(
+    blocks: Tensor, mask: Tensor, hint: Tensor | None = None, faint: bool = True
+) -> tuple[Tensor, Tensor]:
+    """The looks ``(B,)`` and correlation ``(B, 2)`` of blocks of intensities ``(B, C, 16, 16, N)``.
+
+    ``faint`` also finds a correlation under 0.1, which the variogram rounds to none. Without it, the lucky
+    peaks of slightly oversampled speckle pass for targets.
+    """
     usable = usable_pixels(blocks, mask)
     blocks, valid = torch.where(usable, blocks, 1), usable.to(blocks.dtype)
     logs = blocks.log()
@@ -35,9 +41,10 @@ def fit_speckle(blocks: Tensor, mask: Tensor, hint: Tensor | None = None) -> tup
     # The logarithm weakens a small correlation by this factor.
     tilt = floor.tilt.clamp(min=0) * looks * looks.polygamma(1)
     windows = floor.windows * blocks.shape[1]
-    # The variogram rounds a correlation under 0.1 to none, and lucky peaks would then pass for targets.
-    faint = ramp(tilt * windows.sqrt(), 0.8, 1.3) * ramp(correlation.amax(1), 0.12, 0.06)
-    raised = correlation.maximum((faint * tilt.clamp(max=0.1))[:, None])
+    raised = correlation
+    if faint:
+        missed = ramp(tilt * windows.sqrt(), 0.8, 1.3) * ramp(correlation.amax(1), 0.12, 0.06)
+        raised = correlation.maximum((missed * tilt.clamp(max=0.1))[:, None])
     # The variogram took texture for correlation if the spectrum levels off all the same, at a floor too
     # high to be quantisation noise, and enough windows say so.
     white = (
