@@ -67,7 +67,7 @@ def estimate_noise(
         if has_floor:
             flat = add_floor(blocks.flatten(2, 3), valid.flatten(2, 3), shift, hint.view(-1, 1, 1, 1), clip)
             blocks = flat.view(blocks.shape)
-        found, correlation = fit_speckle(blocks[:, :size], valid, looks)
+        found, correlation = fit_speckle(blocks[:, :size], valid, looks, faint=True)
         found = found if censored is None else found.lerp(found.minimum(hint), censored.to(found.dtype))
         looks = looks_of_blocks(blocks, valid, found, correlation) if looks is None else looks
     return NoiseEstimate(looks.to(planes.dtype), correlation.to(planes.dtype), level * scale, clip * scale)

@@ -18,9 +18,7 @@ def estimate_correlation(planes: Tensor, mask: Tensor, looks: Tensor | None = No
     size = dimension(planes)
     with torch.autocast(planes.device.type, enabled=False):
         blocks, valid = sample_blocks(planes.detach()[:, :size], mask, patch_count(size))
-        hint = None if looks is None else looks.detach()
-        # Weights saved by 0.1 owe their results to this estimate as it is.
-        return fit_speckle(blocks, valid, hint, faint=False)[1].to(planes.dtype)
+        return fit_speckle(blocks, valid, None if looks is None else looks.detach())[1].to(planes.dtype)
 
 
 def shared_area(correlation: Tensor) -> Tensor:

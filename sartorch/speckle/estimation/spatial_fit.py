@@ -20,12 +20,12 @@ def patch_count(size: int) -> int:
 
 
 def fit_speckle(
-    blocks: Tensor, mask: Tensor, hint: Tensor | None = None, faint: bool = True
+    blocks: Tensor, mask: Tensor, hint: Tensor | None = None, faint: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The looks ``(B,)`` and correlation ``(B, 2)`` of blocks of intensities ``(B, C, 16, 16, N)``.
 
     ``faint`` also finds a correlation under 0.1, which the variogram rounds to none. Without it, the lucky
-    peaks of slightly oversampled speckle pass for targets.
+    peaks of slightly oversampled speckle pass for targets. Weights from 0.1 need it off.
     """
     usable = usable_pixels(blocks, mask)
     blocks, valid = torch.where(usable, blocks, 1), usable.to(blocks.dtype)
